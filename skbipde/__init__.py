@@ -1,0 +1,31 @@
+"""Recover the hidden coefficients of a PDE from measurements of its solution."""
+
+from skbipde.estimators.burgers import BurgersViscosityEstimator
+from skbipde.estimators.poisson import PoissonInverseRegressor
+from skbipde.exceptions import (
+    BoundsWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    MisfitWarning,
+)
+from skbipde.problem.bases import Polynomial, Zernike
+from skbipde.problem.boundaries import Dirichlet
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundsWarning",
+    "BurgersViscosityEstimator",
+    "ConvergenceWarning",
+    "Dirichlet",
+    "IdentifiabilityWarning",
+    "MisfitWarning",
+    "PoissonInverseRegressor",
+    "Polynomial",
+    "Zernike",
+]
+
+# A pickle records each class's module. The public one stays valid when files move.
+for _name in __all__:
+    if globals()[_name].__module__.startswith("skbipde."):
+        globals()[_name].__module__ = "skbipde"

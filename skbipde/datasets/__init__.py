@@ -1,0 +1,18 @@
+"""Generators for the problems of Pakravan, Mistani, Aragon-Calvo and Gibou.
+
+Each returns a `sklearn.utils.Bunch` with ``data``, the true coefficients ``target``, and the
+``params`` that build the matching estimator. None of them uses the solver layers.
+"""
+
+from skbipde.datasets.burgers import burgers_exact, make_burgers_pairs, make_burgers_run
+from skbipde.datasets.poisson import make_case_1, make_case_2, make_poisson_1d, make_poisson_2d
+
+__all__ = [
+    "burgers_exact",
+    "make_burgers_pairs",
+    "make_burgers_run",
+    "make_case_1",
+    "make_case_2",
+    "make_poisson_1d",
+    "make_poisson_2d",
+]

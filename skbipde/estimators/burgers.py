@@ -1,0 +1,148 @@
+"""The estimator for Burgers' equation on a grid."""
+
+from typing import Any
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.estimators._docs import with_shared_docs
+from skbipde.estimators.base import BiPDEEstimator
+from skbipde.estimators.simulation import simulate, simulate_from
+
+
+@with_shared_docs
+class BurgersViscosityEstimator(BiPDEEstimator):
+    """Recover ν, or ν and γ, in u_t + γ u u_x = ν u_xx from snapshots of u.
+
+    `X` has shape (n_samples, n_snapshots, n_x), with NaN for a missing value. A sample is a pair
+    of snapshots ``p * dt`` apart, which may also be flat, (n_samples, 2 * n_x); or a longer window
+    of snapshots `dt` apart. A whole run `U` is the one sample ``U[None]``.
+
+    Parameters
+    ----------
+    domain : (float, float), default=(-1, 1)
+        The ends of the interval. The grid includes both, except that a periodic one omits the
+        upper end.
+    dt : float, default=0.001
+        The time step of the data. The solver chooses its own.
+    p : "auto" or int, default="auto"
+        Training compares snapshots ``p * dt`` apart. For pairs it therefore states their
+        distance in time. Refinement always uses the whole sample. "auto" is 1.
+    gamma : float or "fit", default=1.0
+        The value of γ, or "fit" to estimate it as a second coefficient.
+    boundary : "data", "periodic", float, callable, Dirichlet or dict, default="data"
+        The value of u at the ends. "data" follows the measurements through time. A dict gives it
+        for "x-" and "x+", and an end left out is "data".
+    initial : "data", callable or grid array, default="data"
+        The state at t = 0. "data" takes the start state from each sample.
+    times : array of shape (n_snapshots,), optional
+        The times of the snapshots, in place of `dt`.
+    bounds : (float, float), or one such pair for each coefficient, optional
+        Limits on the coefficients, with None for no limit. ν is never negative.
+    grid_shape : int, optional
+        The number of points that flat samples unfold to or, with `sensors`, in the solver's
+        coarsest grid.
+    sensors : array of shape (m,), optional
+        The positions of the measurements, in any order. `X` is then (n_samples, n_snapshots, m).
+    oversample : "auto" or int, default="auto"
+        Solver cells for each cell of the grid. "auto" refines space and time for each sample
+        until its answer stops changing.
+    {shared}
+
+    Examples
+    --------
+    >>> from skbipde import BurgersViscosityEstimator
+    >>> from skbipde.datasets import make_burgers_run
+    >>> run = make_burgers_run(nu=0.05, dt=0.01)
+    >>> BurgersViscosityEstimator(dt=0.01, gamma="fit").fit(run.data).predict(run.data).round(5)
+    array([[0.05, 1.  ]])
+    """
+
+    def __init__(
+        self,
+        domain: Any = (-1, 1),
+        *,
+        dt: float = 1e-3,
+        p: int | str = "auto",
+        gamma: float | str = 1.0,
+        boundary: Any = "data",
+        initial: Any = "data",
+        times: Any = None,
+        bounds: Any = None,
+        grid_shape: Any = None,
+        sensors: Any = None,
+        oversample: int | str = "auto",
+        encoder: Any = "auto",
+        refine: bool = True,
+        noise: float | str = "auto",
+        loss: str = "mse",
+        epochs: int | str = "auto",
+        batch_size: int = 32,
+        learning_rate: float = 0.01,
+        validation_fraction: float = 0.1,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.domain = domain
+        self.dt = dt
+        self.p = p
+        self.gamma = gamma
+        self.boundary = boundary
+        self.initial = initial
+        self.times = times
+        self.bounds = bounds
+        self.grid_shape = grid_shape
+        self.sensors = sensors
+        self.oversample = oversample
+        self.encoder = encoder
+        self.refine = refine
+        self.noise = noise
+        self.loss = loss
+        self.epochs = epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.validation_fraction = validation_fraction
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @staticmethod
+    def _problem(params: dict[str, Any], shape: tuple[int, ...]) -> Any:
+        from skbipde.estimators.burgers_model import BurgersModel
+
+        return BurgersModel(params, shape)
+
+    def simulate(
+        self, coef: Any, X: Any = None, *, initial: Any = None, times: Any = None
+    ) -> Array:
+        """Solve the equation for given coefficients.
+
+        Parameters
+        ----------
+        coef : array of shape (n, k), (k,) for one set, or (n,) for one coefficient
+            The coefficients, ordered as `coef_names_`.
+        X : array of shape (n, ...) or (1, ...), optional
+            Samples to take the start state and measured boundary values from. By default they
+            are those of the training samples, which must then agree.
+        initial : callable or grid array, optional
+            A state at t = 0 to start from, in place of `X`. An end that `boundary` leaves to the
+            data stays at its starting value. This needs no fit.
+        times : array, optional
+            With a stated start state, the times to report. By default, those of a sample.
+
+        Returns
+        -------
+        ndarray of shape (n, n_snapshots, n_x)
+            The solutions. With neither `initial` nor `times`, they are laid out as `X` is, or as
+            it was in `fit`.
+        """
+        fitted = getattr(self, "_fitted", None)
+        if initial is None and times is None and (fitted is not None or X is not None):
+            data = None if X is None else self._check(X)
+            shape = self._fitted.row_shape if X is None else np.shape(X)[1:]
+            return simulate(self._fitted.problem, coef, fitted, data).reshape(-1, *shape)
+        if X is not None:
+            raise ValueError("X fixes the start state and the times. Pass X, or initial and times.")
+        params = self.get_params(deep=False) if fitted is None else fitted.params
+        return simulate_from(self._problem, params, fitted, coef, initial, times)

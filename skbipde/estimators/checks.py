@@ -1,0 +1,139 @@
+"""Checks of parameters and data that all estimators share."""
+
+import inspect
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import check_array, check_consistent_length
+
+from skbipde._typing import Array
+
+
+def is_count(value: Any) -> bool:
+    """Say whether `value` is a positive whole number."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
+
+
+def is_number(value: Any) -> bool:
+    """Say whether `value` is a finite real number."""
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
+    )
+
+
+def is_word(value: Any, *words: str) -> bool:
+    """Say whether `value` is one of `words`, even if it is an array."""
+    return isinstance(value, str) and value in words
+
+
+def require(valid: Any, name: str, value: Any, expected: str) -> None:
+    """Refuse a parameter that is not `valid`."""
+    if not valid:
+        raise ValueError(f"{name} must be {expected}, but got {value!r:.80}.")
+
+
+def check_shared(params: dict[str, Any]) -> None:
+    """Check the parameters that every estimator has."""
+    rules: dict[str, tuple[Any, str]] = {
+        "noise": (
+            lambda v: is_word(v, "auto") or (is_number(v) and v >= 0),
+            '"auto" or a standard deviation, zero or more',
+        ),
+        "loss": (lambda v: is_word(v, "mse", "mae", "huber"), '"mse", "mae" or "huber"'),
+        "epochs": (lambda v: is_word(v, "auto") or is_count(v), '"auto" or a positive integer'),
+        "oversample": (lambda v: is_word(v, "auto") or is_count(v), '"auto" or a positive integer'),
+        "batch_size": (is_count, "a positive integer"),
+        "learning_rate": (lambda v: is_number(v) and v > 0, "a positive number"),
+        "validation_fraction": (lambda v: is_number(v) and 0 <= v < 1, "at least 0 and below 1"),
+        "refine": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
+        "warm_start": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
+        "verbose": (lambda v: isinstance(v, Integral | np.bool_), "an integer or a bool"),
+        "encoder": (
+            lambda v: is_word(v, "auto") or (callable(v) and not hasattr(v, "trainable_variables")),
+            '"auto" or a function (input_shape, n_outputs) that returns a new Keras model',
+        ),
+    }
+    for name, (rule, expected) in rules.items():
+        require(rule(params[name]), name, params[name], expected)
+
+
+def check_data(X: Any, estimator: Any) -> Array:
+    """Return `X` as floats, with NaN for what is missing or masked."""
+    if np.ma.isMaskedArray(X):
+        X = X.astype(float).filled(np.nan)
+    X = check_array(
+        X,
+        dtype=np.float64,
+        allow_nd=True,
+        ensure_all_finite="allow-nan",
+        input_name="X",
+        estimator=estimator,
+    )
+    empty = np.flatnonzero(np.isnan(X).all(axis=tuple(range(1, X.ndim))))
+    if len(empty):
+        raise ValueError(
+            f"Sample {empty[0]} of X is all NaN or empty ({len(empty)} such in all), so it holds "
+            "no measurement to invert. Drop such samples first."
+        )
+    return X
+
+
+def check_unused_target(y: Any, X: Array) -> None:
+    """Check `y` as scikit-learn would, though nothing is learned from it."""
+    if y is None:
+        return
+    y = check_array(y, ensure_2d=False, input_name="y")
+    check_consistent_length(X, y)
+    if y.shape[1:] == (1,):
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. y is only checked, and "
+            "never learned from, so it can be left out.",
+            DataConversionWarning,
+            stacklevel=3,
+        )
+
+
+def check_bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
+    """Return the lower and upper limits from one (low, high) pair, or one for each coefficient."""
+    k = len(names)
+    try:
+        pairs = np.array((None, None) if bounds is None else bounds, dtype=object)
+        pairs = np.broadcast_to(pairs, (k, 2)) if pairs.shape in ((2,), (k, 2)) else pairs[0][0][0]
+        lower = np.array([-np.inf if low is None else float(low) for low, _ in pairs])
+        upper = np.array([np.inf if high is None else float(high) for _, high in pairs])
+    except (TypeError, ValueError, IndexError):
+        raise ValueError(
+            f"bounds={bounds!r:.80} does not suit the {k} coefficient(s) {names[:8]}. Pass one "
+            "(low, high) pair for all, or a list with one pair for each. None means no limit."
+        ) from None
+    if not (lower < upper).all():
+        j = int(np.argmin(lower < upper))
+        raise ValueError(
+            f"bounds for {names[j]} are crossed or empty: ({lower[j]:g}, {upper[j]:g}). Give the "
+            "lower bound first, and below the upper one."
+        )
+    return lower, upper
+
+
+def check_coef(coef: Any, names: list[str]) -> Array:
+    """Return coefficients with shape (n, k), from what `predict` or `predict_joint` gives."""
+    array, k = np.array(coef, dtype=float, ndmin=1), len(names)
+    if array.ndim == 1:
+        array = array[:, None] if k == 1 else array[None]
+    if array.ndim != 2 or array.shape[1] != k or not len(array) or not np.isfinite(array).all():
+        raise ValueError(
+            f"coef must hold finite values of {names[:8]}, with shape (n, {k}), but got shape "
+            f"{np.shape(coef)}: {coef!r:.60}."
+        )
+    return array
+
+
+def caller_level() -> int:
+    """Return the `stacklevel` that points a warning at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("skbipde."):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,160 @@
+"""A trained encoder with its problem: everything that a fitted estimator answers from."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.exceptions import BoundsWarning, ConvergenceWarning, MisfitWarning
+from skbipde.inference import diagnosis, residuals
+from skbipde.inference.joint import invert_jointly
+from skbipde.inference.refinement import invert
+from skbipde.inference.solution import Solution
+
+if TYPE_CHECKING:
+    from skbipde.inference.learning import Learned
+
+_FAR = 30  # Times as far from the training set as its own samples are.
+
+
+@dataclass
+class Fitted:
+    """The result of `fit`. Its methods take samples as flat rows."""
+
+    #: The parameters as they were then, and the shape of one row of X.
+    params: dict[str, Any]
+    row_shape: tuple[int, ...]
+    problem: Any
+    learned: "Learned"
+    #: A training sample with its nuisance weights, if all share their side conditions.
+    reference: tuple[Array, Array] | None
+    # predict, diagnose and reconstruct are often called in turn on one slow sample.
+    _latest: dict[bool, tuple[bytes, Solution]] = field(default_factory=dict)
+
+    @classmethod
+    def train(
+        cls,
+        params: dict[str, Any],
+        problem: Any,
+        X: Array,
+        rng: np.random.Generator,
+        previous: "Fitted | None",
+    ) -> tuple[Self, list[Warning]]:
+        """Fit to `X`, and also return the warnings about the training samples."""
+        from skbipde.inference.learning import Recipe, learn
+        from skbipde.inference.training import Schedule
+
+        if previous is not None:
+            before = (
+                previous.problem.shape,
+                previous.problem.names,
+                callable(previous.params["encoder"]),
+            )
+            if before != (problem.shape, problem.names, callable(params["encoder"])):
+                raise ValueError(
+                    f"warm_start goes on from an encoder for samples of shape {before[0]} and the "
+                    f"coefficients {before[1]}, but the samples, the coefficients or the encoder "
+                    "have changed. Set warm_start=False."
+                )
+        schedule = Schedule(
+            *(params[k] for k in ("epochs", "batch_size", "learning_rate", "verbose"))
+        )
+        recipe = Recipe(
+            factory=params["encoder"] if callable(params["encoder"]) else None,
+            noise=None if params["noise"] == "auto" else float(params["noise"]),
+            loss=params["loss"],
+            validation_fraction=params["validation_fraction"],
+            schedule=schedule,
+        )
+        data = X.reshape(len(X), -1)
+        earlier = previous.learned if previous else None
+        learned, rows, survey = learn(problem, data, problem.shape, recipe, rng, earlier)
+        found = diagnosis.findings(problem, data[rows], survey, rows)
+        reference = _shared_conditions(problem, data[rows], survey)
+        return cls(params, X.shape[1:], problem, learned, reference), found
+
+    def propose(self, data: Array) -> Array:
+        """Return the encoder's answers, within the bounds."""
+        coef = self.learned.network.predict(self.learned.features.fill(data))
+        return coef.clip(self.problem.lower, self.problem.upper)
+
+    def encode(self, data: Array) -> tuple[Array, list[Warning]]:
+        """Return the encoder's answers, with the warnings that need no solver."""
+        problem, learned, data = self.problem, self.learned, self.learned.features.fill(data)
+        coef, labels, found = self.propose(data), np.arange(len(data)), list[Warning]()
+        if learned.shortfall:
+            text = (
+                f"The encoder alone is off by about {100 * learned.shortfall:.2g}% on its training "
+                "samples. Set refine=True, or train with more samples or epochs."
+            )
+            found.append(ConvergenceWarning(text))
+        if (flags := ~(learned.features.novelty(data) < _FAR)).any():
+            text = (
+                f"The encoder has seen nothing like {diagnosis.which(flags, labels)}, so its answer "
+                "may be far off. Set refine=True, or train on such samples, with noise set to "
+                "their noise level."
+            )
+            found.append(MisfitWarning(text))
+        if (flags := ((coef == problem.lower) | (coef == problem.upper)).any(axis=1)).any():
+            text = (
+                f"The encoder's answer lies on a bound in {diagnosis.which(flags, labels)}. Widen "
+                "bounds if they are too tight, or set refine=True."
+            )
+            found.append(BoundsWarning(text))
+        return coef, found
+
+    def invert(self, data: Array, refine: bool = True) -> Solution:
+        """Refine the encoder's answers or, without `refine`, only the nuisance unknowns."""
+        key = hashlib.blake2b(np.ascontiguousarray(data).data).digest()
+        latest = self._latest.get(refine)
+        if latest is None or latest[0] != key:
+            settings, start = self.learned.settings, self.propose(data)
+            latest = key, invert(self.problem, data, settings, start, pinned=not refine)
+            self._latest[refine] = latest
+        return latest[1][:]
+
+    def findings(self, data: Array, solution: Solution) -> list[Warning]:
+        """Return the warnings about a solution."""
+        return diagnosis.findings(self.problem, data, solution)
+
+    def reconstruct(self, data: Array, refine: bool) -> Array:
+        """Return the solver's solutions, with a row of NaN where there is none."""
+        return self.invert(data, refine).rowwise(self.problem.solve, data)
+
+    def joint(self, data: Array) -> tuple[Solution, list[Warning]]:
+        """Return one answer for all the samples, as a solution of one row, and the warnings."""
+        settings = replace(self.learned.settings, population=None)
+        single = invert(self.problem, data, settings, self.propose(data))
+        if single.failed.all():
+            raise ValueError(str(self.findings(data, single)[0]))
+        answer, disagree = invert_jointly(self.problem, data, settings, single)
+        # What one sample leaves open, the others may settle. What it contradicts still counts.
+        single.undetermined[:] = single.pressing[:] = single.unconverged[:] = single.unresolved[
+            :
+        ] = 0
+        found = self.findings(data, single) + self.findings(data[:1], answer)
+        if disagree:
+            text = (
+                "The samples disagree about the coefficients by more than their noise explains, "
+                "so they may not share one answer. Compare their own answers, from predict."
+            )
+            found.append(MisfitWarning(text))
+        return answer, found
+
+    def diagnose(self, data: Array) -> diagnosis.Diagnosis:
+        """Return the report on the refined answers."""
+        features = self.learned.features
+        novel = ~(features.novelty(features.fill(data)) < 2)
+        return diagnosis.report(self.problem, data, self.invert(data), novel)
+
+
+def _shared_conditions(problem: Any, data: Array, survey: Solution) -> tuple[Array, Array] | None:
+    """Return the first sample and its nuisance weights, if they would serve for every sample."""
+    data, survey = data[~survey.failed][:32], survey[~survey.failed][:32]
+    conditions = survey.rowwise(lambda theta, part, _: problem.conditions(theta, part, 0), data)
+    gap = residuals.rms(conditions - conditions[0])
+    if (gap > 4 * survey.rms.max() + 1e-9 * residuals.amplitude(data)).any():
+        return None
+    return data[:1].copy(), survey.theta(np.array([0]))[:, len(problem.names) :]

@@ -1,0 +1,139 @@
+"""What the problems on a grid share: a ladder of decoders, fed with read or fitted conditions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from math import comb
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skbipde._typing import Array
+from skbipde.inference import residuals
+from skbipde.layers.decoder import Decoder
+from skbipde.problem.grid import Grid
+
+
+class GridModel(ABC):
+    """The forward model of an `~skbipde.inference.interface.InverseProblem`.
+
+    A decoder's conditions are affine in the nuisance unknowns: a stated part, plus a weighted sum
+    of the curves' functions. For an exact sample, the measured values take the place of the sum.
+    """
+
+    names: list[str]
+    lower: Array
+    upper: Array
+    curves: list[Array]
+    neighbours: Array
+    tolerances: Array
+    native: bool
+    usual_suspects: str
+    #: The shape of one sample.
+    shape: tuple[int, ...]
+    #: The grid of the data or, with sensors, the coarsest grid of the solver.
+    grid: Grid
+    sensors: Array | None
+    #: The solver's grid at each level.
+    grids: list[Grid]
+
+    def __init__(self) -> None:
+        self._cache: dict[Any, Any] = {}
+
+    @abstractmethod
+    def _decoder(self, level: int, sensors: Array) -> Decoder:
+        """Build the solver of one level."""
+
+    @abstractmethod
+    def _affine(self, grid: Grid) -> tuple[Array, Array]:
+        """Return the stated part of the conditions (c,), and the curves' functions (q, c)."""
+
+    @abstractmethod
+    def _read(self, data: Array, level: int) -> Array:
+        """Return the conditions (n, c) of exact samples."""
+
+    @property
+    def positions(self) -> Array:
+        """Where the measurements are taken, with shape (m, n_dims)."""
+        return self.grid.points if self.sensors is None else self.sensors
+
+    def decoder(self, level: int) -> Decoder:
+        """Return the solver of one level, which reports at the measured positions."""
+        return self._once(("decoder", level), lambda: self._decoder(level, self.positions))
+
+    def affine(self, level: int) -> tuple[Array, Array]:
+        """Return the stated part of the conditions, and the curves' functions, at one level."""
+        return self._once(("affine", level), lambda: self._affine(self.grids[level]))
+
+    def solve(self, theta: Array, data: Array, level: int) -> Array:
+        """Return the solution at the measured positions and times."""
+        return self._observed(self.decoder(level).solve(*self._inputs(theta, data, level)))
+
+    def states(self, theta: Array, data: Array, level: int) -> Array:
+        """Return the solution on `grid`."""
+        decoder = self.decoder(level)
+        if self.sensors is not None:
+            decoder = self._once(("states", level), lambda: self._decoder(level, self.grid.points))
+        return decoder.solve(*self._inputs(theta, data, level))
+
+    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Array:
+        """Return the derivatives (n, j, m) along `steps`, for the columns that any row moves."""
+        k, moved = len(self.names), np.flatnonzero(steps.any(axis=0))
+        rows, places = np.nonzero(steps[:, moved])
+        directions = np.zeros((len(rows), len(moved)))
+        directions[np.arange(len(rows)), places] = steps[rows, moved[places]]
+        d_conditions = directions[:, k:] @ self.affine(level)[1][moved[k:] - k]
+        jacobian = np.zeros((len(theta), len(moved), data.shape[1]))
+        jacobian[rows, places] = self._observed(
+            self.decoder(level).differentiate(
+                *self._inputs(theta, data, level), rows, directions[:, :k], d_conditions
+            )
+        )
+        return jacobian
+
+    def conditions(self, theta: Array, data: Array, level: int) -> Array:
+        """Return the decoder's second input."""
+        nuisance = theta[:, len(self.names) :]
+        if self.curves and not nuisance.size:
+            return self._read(data, level)
+        stated, functions = self.affine(level)
+        return stated + nuisance @ functions
+
+    def _inputs(self, theta: Array, data: Array, level: int) -> tuple[Array, Array]:
+        return theta[:, : len(self.names)], self.conditions(theta, data, level)
+
+    def _observed(self, u: Array) -> Array:
+        """Drop any leading output, such as a stated start state, that is no part of a sample."""
+        return u[:, -self.neighbours.size :]
+
+    def _once(self, key: Any, build: Callable[[], Any]) -> Any:
+        if key not in self._cache:
+            self._cache[key] = build()
+        return self._cache[key]
+
+
+def spatial_order(positions: Array) -> Array:
+    """Order scattered positions so that most follow a near neighbour."""
+    if positions.shape[1] == 1:
+        return np.argsort(positions[:, 0], kind="stable")
+    return KDTree(positions, leafsize=1).indices
+
+
+def roughness(lines: Array) -> Array:
+    """Return high-order differences along the last axis, flattened, scaled to equal any noise."""
+    order = min(8, lines.shape[-1] - 1)
+    return np.diff(lines, order).reshape(len(lines), -1) / np.sqrt(comb(2 * order, order))
+
+
+def is_smooth(lines: Array, data: Array, spiky: bool) -> Array:
+    """Say in which samples `lines` are complete and free of noise and, if `spiky`, of spikes."""
+    rough, unit = roughness(lines), residuals.amplitude(data)
+    smooth = np.isfinite(rough).all(axis=1) & (residuals.robust_rms(rough) < 1e-6 * unit)
+    if spiky:
+        smooth &= np.abs(rough).max(axis=1) < 1e-4 * unit
+    return smooth & (lines.shape[-1] > 2)
+
+
+def is_constant(sample: Array) -> bool:
+    """Say whether a sample's values differ by no more than round-off."""
+    return bool(np.nanmax(sample) - np.nanmin(sample) <= 1e-14 * np.nanmax(np.abs(sample)))

@@ -1,0 +1,164 @@
+"""The estimator for steady diffusion."""
+
+from typing import Any
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.estimators._docs import with_shared_docs
+from skbipde.estimators.base import BiPDEEstimator
+from skbipde.estimators.checks import check_shared
+from skbipde.estimators.simulation import simulate
+from skbipde.inference.diagnosis import field_deviation
+
+
+@with_shared_docs
+class PoissonInverseRegressor(BiPDEEstimator):
+    """Recover the diffusivity D in ∇·(D∇u) = −f from measurements of u.
+
+    D = offset + Σ coef · basis. `X` has shape (n_samples, n_x[, n_y[, n_z]]), on a grid that
+    includes both ends of the domain, with NaN for a missing value.
+
+    Parameters
+    ----------
+    domain : (float, float), or one such pair for each axis, default=(-1, 1)
+        The ends of the box.
+    source : float, callable or grid array, default=0.0
+        The source f, as a number, a function ``f(x[, y[, z]])``, or its values on the grid.
+    boundary : "data", float, callable, Dirichlet or dict, default="data"
+        The value of u on the boundary. "data" takes it from each sample. A dict gives it by side,
+        from "x-", "x+", "y-", "y+", "z-" and "z+", and a side left out is "data".
+    basis : Polynomial, Zernike or list of callables, optional
+        The functions that make up D. By default, D is one constant.
+    offset : float, callable or grid array, default=0.0
+        The known part of D.
+    bounds : (float, float), or one such pair for each coefficient, optional
+        Limits on the coefficients, with None for no limit. D is always kept positive.
+    grid_shape : int or tuple of int, optional
+        The grid that flat samples unfold to or, with `sensors`, the solver's coarsest grid.
+    sensors : array of shape (m,) or (m, n_dims), optional
+        The positions of the measurements, in any order. `X` is then (n_samples, m).
+    oversample : "auto" or int, default="auto"
+        Solver cells for each cell of the grid, along each axis. "auto" starts at 1, and refines
+        for a sample where that changes the answer and fits the data better.
+    {shared}
+
+    Examples
+    --------
+    >>> from skbipde import PoissonInverseRegressor
+    >>> from skbipde.datasets import make_case_1
+    >>> case = make_case_1()
+    >>> PoissonInverseRegressor(**case.params).fit(case.data).predict(case.data).round(5)
+    array([[ 1.41421, -0.05   ,  0.05   ]])
+    """
+
+    def __init__(
+        self,
+        domain: Any = (-1, 1),
+        *,
+        source: Any = 0.0,
+        boundary: Any = "data",
+        basis: Any = None,
+        offset: Any = 0.0,
+        bounds: Any = None,
+        grid_shape: Any = None,
+        sensors: Any = None,
+        oversample: int | str = "auto",
+        encoder: Any = "auto",
+        refine: bool = True,
+        noise: float | str = "auto",
+        loss: str = "mse",
+        epochs: int | str = "auto",
+        batch_size: int = 32,
+        learning_rate: float = 0.01,
+        validation_fraction: float = 0.1,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.domain = domain
+        self.source = source
+        self.boundary = boundary
+        self.basis = basis
+        self.offset = offset
+        self.bounds = bounds
+        self.grid_shape = grid_shape
+        self.sensors = sensors
+        self.oversample = oversample
+        self.encoder = encoder
+        self.refine = refine
+        self.noise = noise
+        self.loss = loss
+        self.epochs = epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.validation_fraction = validation_fraction
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @staticmethod
+    def _problem(params: dict[str, Any], shape: tuple[int, ...]) -> Any:
+        from skbipde.estimators.poisson_model import PoissonModel
+
+        return PoissonModel(params, shape)
+
+    def predict_field(self, X: Any, at: Any = None, return_std: bool = False) -> Any:
+        """Estimate each sample's diffusivity D.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, ...)
+            Measured solutions, laid out as in `fit`.
+        at : array of shape (m,) or (m, n_dims), optional
+            Where to evaluate D. By default, on the grid.
+        return_std : bool, default=False
+            Also return the standard deviation of D at each point.
+
+        Returns
+        -------
+        D : ndarray of shape (n_samples, n_x[, n_y[, n_z]]), or (n_samples, m) with `at`
+            The diffusivity.
+        std : ndarray, shaped like `D`
+            Only with `return_std`.
+        """
+        data, grid = self._check(X), self._fitted.problem.grid
+        points = grid.points if at is None else grid.locate(at, "at")
+        offset, functions = self._fitted.problem.expansion(points)
+        shape = (len(data), *(grid.shape if at is None else (len(points),)))
+        if not return_std:
+            return (offset + self._answer(data) @ functions).reshape(shape)
+        solution = self._solution(data)
+        field = offset + solution.coef @ functions
+        return field.reshape(shape), field_deviation(solution, functions, field).reshape(shape)
+
+    def simulate(self, coef: Any, X: Any = None) -> Array:
+        """Solve the equation for given coefficients.
+
+        With `grid_shape` or `sensors` set and the whole boundary stated, this needs no fit.
+
+        Parameters
+        ----------
+        coef : array of shape (n, k), (k,) for one set, or (n,) for one coefficient
+            The coefficients, ordered as `coef_names_`.
+        X : array of shape (n, ...) or (1, ...), optional
+            Samples to take measured boundary values from. By default they are those of the
+            training samples, which must then agree.
+
+        Returns
+        -------
+        ndarray of shape (n, ...)
+            The solutions, laid out as `X` is, or as it was in `fit`.
+        """
+        data = None if X is None else self._check(X)
+        fitted = getattr(self, "_fitted", None)
+        if fitted is not None:
+            problem, shape = fitted.problem, fitted.row_shape if X is None else np.shape(X)[1:]
+        elif self.grid_shape is None and self.sensors is None:
+            raise ValueError("The grid is not known yet. Set grid_shape, or call fit first.")
+        else:
+            params = self.get_params(deep=False)
+            check_shared(params)
+            shape = (len(self.sensors),) if self.sensors is not None else np.ravel(self.grid_shape)
+            problem = self._problem(params, tuple(shape))
+        return simulate(problem, coef, fitted, data).reshape(-1, *shape)

@@ -1,0 +1,71 @@
+"""A quick regression for Burgers' coefficients, with no solver: a first guess, and clues.
+
+Against a smooth bump φ, the equation reads Δ∫φu = ∫dt (ν ∫φ″u + γ ∫φ′u²/2). The data are never
+differentiated, so noise, gaps and shocks do little harm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from skbipde._typing import Array
+
+_BUMP = Polynomial([1, 0, -1]) ** 6
+
+
+class Regression(NamedTuple):
+    """Each run's ν and γ, and the fraction of the change in u that they leave unexplained."""
+
+    nu: Array
+    gamma: Array
+    unexplained: Array
+
+
+def fill(runs: Array, x: Array, t: Array, at: Array) -> Array:
+    """Interpolate runs (n, len(t), len(x)) linearly to the positions `at`, across any gaps."""
+    if len(x) == len(at) and (x == at).all() and not np.isnan(runs).any():
+        return runs
+    order = np.argsort(x)
+    x, filled = x[order], np.empty((*runs.shape[:2], len(at)))
+    for run, result in zip(runs[..., order], filled, strict=True):
+        seen = np.isfinite(run)
+        rows = np.flatnonzero(seen.any(axis=1))
+        for i in rows:
+            result[i] = np.interp(at, x[seen[i]], run[i, seen[i]])
+        if len(rows) < len(t):
+            result[:] = np.transpose([np.interp(t, t[rows], line) for line in result[rows].T])
+    return filled
+
+
+def regress(runs: Array, x: Array, t: Array, gamma: float | None = None) -> Regression:
+    """Fit complete runs on the even positions `x`, with γ as given or, by default, fitted too."""
+    length, span = x[-1] - x[0], t[-1] - t[0]
+    place = (x - x[0]) / length
+    halves = [half for half in (1 / 2, 1 / 4, 1 / 8, 1 / 16) if half >= min(0.5, 8 / len(x))]
+    bumps = [
+        (centre, half) for half in halves for centre in np.arange(half, 1.001 - half, half / 2)
+    ]
+    s = np.array([(place - centre) / half for centre, half in bumps]).clip(-1, 1)
+    width = np.array([half for _, half in bumps])[:, None]
+    phi, slope, bend = (_BUMP.deriv(order)(s) / width**order for order in range(3))
+
+    level = runs.mean(axis=(1, 2), keepdims=True)
+    unit = runs.std(axis=(1, 2), keepdims=True) + 1e-150
+    v = (runs - level) / unit
+    marks = np.unique(np.linspace(0, len(t) - 1, 7).round().astype(int))
+
+    def integral(rate: Array) -> Array:
+        pieces = (rate[:, 1:] + rate[:, :-1]) / 2 * np.diff(t)[:, None] / span
+        return np.add.reduceat(pieces, marks[:-1], axis=1).reshape(len(runs), -1)
+
+    change = np.diff(v[:, marks] @ phi.T, axis=1).reshape(len(runs), -1)
+    terms = np.stack([integral(v @ bend.T), integral((v / 2 + level / unit) * v @ slope.T)], axis=2)
+    scale = np.stack([np.full(len(runs), length**2 / span), length / span / unit.ravel()], axis=1)
+    coef = np.zeros_like(scale)
+    free = slice(None) if gamma is None else slice(1)
+    coef[:, 1] = (gamma or 0) / scale[:, 1]
+    rest = change - terms[..., 1] * coef[:, 1:]
+    coef[:, free] = (np.linalg.pinv(terms[..., free], rcond=1e-8) @ rest[..., None])[..., 0]
+    left = ((change - (terms @ coef[..., None])[..., 0]) ** 2).sum(axis=1)
+    return Regression(*(coef * scale).T, left / ((change**2).sum(axis=1) + 1e-300))

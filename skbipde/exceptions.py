@@ -1,0 +1,17 @@
+"""The warnings that say when an answer cannot be trusted."""
+
+from sklearn.exceptions import ConvergenceWarning
+
+__all__ = ["BoundsWarning", "ConvergenceWarning", "IdentifiabilityWarning", "MisfitWarning"]
+
+
+class MisfitWarning(UserWarning):
+    """The best solution of the stated equation misses the data by more than their noise."""
+
+
+class IdentifiabilityWarning(UserWarning):
+    """The data cannot determine a coefficient, or a combination of coefficients."""
+
+
+class BoundsWarning(UserWarning):
+    """An answer lies on a bound, and the data ask for a value beyond it."""

@@ -1,0 +1,1 @@
+"""Encoders, training, refinement and uncertainty, for any problem that `interface` describes."""

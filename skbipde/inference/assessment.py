@@ -1,0 +1,86 @@
+"""The uncertainty of a converged fit, and the reasons to distrust it."""
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.inference import residuals
+from skbipde.inference.linear import Spectrum, diagonal, spectrum, times
+from skbipde.inference.local import Local
+from skbipde.inference.resolution import Comparison
+from skbipde.inference.solution import Settings, Solution
+
+#: An error of this relative size in the answer is worth a warning.
+_SERIOUS = 0.01
+#: Shrinking the nuisance weights biases each answer slightly, which would add up over pooled
+#: samples. Pooling therefore projects them out under a prior this many times wider in variance.
+_LOOSEN = 100.0
+
+
+def assess(
+    fit: Solution,
+    local: Local,
+    settings: Settings,
+    unit: Array,
+    seen: Array,
+    noise_dof: Array,
+    redundancy: Array,
+    check: Comparison,
+) -> None:
+    """Fill in the uncertainty and the verdicts of `fit`, from the problem linearised there."""
+    kept = np.where(local.weight > 0, local.residual, np.nan)
+    count, size = (local.weight > 0).sum(axis=1), residuals.rms(kept)
+    fit.noise, fit.rms, fit.relative_misfit = local.noise * unit, size * unit, size
+    typical = np.minimum(residuals.robust_rms(kept), size)
+    fit.random_part = typical / np.sqrt(redundancy) * unit
+    lumpy = (size > 2 * typical) & (count >= 40)
+
+    # A patterned residual holds fewer independent values than it has entries.
+    widen = np.maximum(redundancy, lumpy * np.minimum((size / typical.clip(1e-150)) ** 2, count))
+    widen = widen.clip(1, count.clip(1))
+    marginal = local.marginal()
+    information = marginal.information / widen[:, None, None]
+    alone = spectrum(information, local.metric, local.negligible / widen)
+    posterior = spectrum(information + local.precision, local.metric, local.negligible / widen)
+    # An estimated noise level makes the error follow Student's t, whose variance is larger.
+    student = 1 + 2 / (noise_dof - 2).clip(0.25)
+    student = np.where(noise_dof >= 0.5, student, 1e30)
+    fit.covariance = posterior.covariance * student[:, None, None]
+    fit.covariance += check.shift[:, :, None] * check.shift[:, None, :]
+
+    loose = local.marginal(_LOOSEN)
+    fit.information = loose.information / widen[:, None, None]
+    fit.gradient = loose.gradient / widen[:, None]
+
+    judge_identifiability(fit, alone, posterior, local.metric)
+    fit.unseen |= (noise_dof < 0.5)[:, None]
+    fit.undetermined |= posterior.information[:, 0] < student
+
+    wish = times(posterior.covariance, marginal.gradient - times(local.precision, local.deviation))
+    scale = np.sqrt(diagonal(local.metric))
+    near = np.abs(local.room) * scale[:, None] < 1e-9
+    outward = np.sign(marginal.gradient) * (np.abs(wish) * scale > 1e-4)
+    fit.pressing = outward * np.where(outward < 0, near[:, 0], near[:, 1])
+
+    # The largest error in the answer that a misfit of this size could hide.
+    least = np.where(alone.information > 0, alone.information, np.inf).min(axis=1) * widen
+    hidden = np.sqrt(local.rss(local.residual) / least) / local.noise
+    serious = ((hidden > _SERIOUS) & (size > 1e-4)) | (size > _SERIOUS)
+    above_stated = settings.noise.stated & np.isfinite(noise_dof)
+    patterned = (redundancy > 1) | lumpy | (count < 0.9 * seen)
+    solver_error = local.rss(local.residual) < 4 * check.gap
+    fit.unresolved = check.needed & (local.length(check.shift) > _SERIOUS / 10)
+    fit.misfit = (patterned | above_stated) & serious & (fit.unresolved | ~solver_error)
+
+
+def judge_identifiability(
+    fit: Solution, alone: Spectrum, posterior: Spectrum, metric: Array
+) -> None:
+    """Record what the data `alone` do not see, and what stays as uncertain as it is large."""
+    scale, blind = np.sqrt(diagonal(metric))[:, :, None], alone.information == 0
+    shares = alone.directions * scale
+    shares /= np.linalg.norm(shares, axis=1, keepdims=True)
+    fit.unseen = (np.abs(shares) * blind[:, None, :] > 1e-4).any(axis=2)
+    fit.undetermined = blind[:, 0] | (posterior.information[:, 0] < 1)
+    weakest = (posterior.directions * scale)[..., 0]
+    weakest /= np.linalg.norm(weakest, axis=1, keepdims=True)
+    fit.weakest = np.where(blind[:, :1], shares[..., 0], weakest)

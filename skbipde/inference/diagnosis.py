@@ -1,0 +1,195 @@
+"""Put the verdicts on a solution into words: warnings, and a printable report."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.exceptions import (
+    BoundsWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    MisfitWarning,
+)
+from skbipde.inference.interface import InverseProblem
+from skbipde.inference.solution import Solution
+
+_Z90 = 1.6448536269514722
+_ROWS_SHOWN = 8
+
+
+def which(flags: Array, labels: Array) -> str:
+    """Name the flagged samples, as the opening of a sentence."""
+    flagged = sorted(labels[flags].tolist())
+    if len(labels) == 1:
+        return "the sample"
+    if len(flagged) == 1:
+        return f"sample {flagged[0]}"
+    listed = ", ".join(map(str, flagged[:5])) + (", ..." if len(flagged) > 5 else "")
+    return f"{len(flagged)} of {len(labels)} samples ({listed})"
+
+
+def findings(
+    problem: InverseProblem, data: Array, solution: Solution, labels: Array | None = None
+) -> list[Warning]:
+    """Return one warning for each kind of trouble. `labels` number the samples for the user."""
+    numbers = np.arange(len(data)) if labels is None else labels
+    explained: dict[int, str] = {}
+    found: list[Warning] = []
+
+    def worst(flags: Array) -> int:
+        return int(np.argmax(np.where(flags, solution.relative_misfit, -1)))
+
+    def cause(flags: Array, otherwise: str) -> str:
+        row = worst(flags)
+        if row not in explained:
+            explained[row] = " ".join(problem.explain(data[row], bool(solution.failed[row])))
+        return explained[row] or otherwise
+
+    if (flags := solution.failed).any():
+        text = f"The solver found no solution for {which(flags, numbers)}, so the answer is NaN. "
+        found.append(ConvergenceWarning(text + cause(flags, "")))
+    if (flags := solution.misfit).any():
+        row = worst(flags)
+        random_part = min(solution.random_part[row], solution.noise[row])
+        text = (
+            f"The model misses {which(flags, numbers)} by more than noise explains: the residual "
+            f"is {solution.rms[row]:.2g} ({100 * solution.relative_misfit[row]:.2g}% of the "
+            f"signal), and noise accounts for about {random_part:.2g}. The answer may be wrong "
+            "by more than its error bar. "
+        )
+        found.append(MisfitWarning(text + cause(flags, problem.usual_suspects)))
+    if (flags := solution.undetermined).any():
+        weights = np.abs(solution.weakest[worst(flags)])
+        names = [
+            name for name, w in zip(problem.names, weights, strict=True) if w > 0.15 * weights.max()
+        ]
+        what = names[0] if len(names) == 1 else f"a combination of {', '.join(names[:8])}"
+        remedy = (
+            "Its effect on the solution is lost in the noise. Use more or better measurements, "
+            "fewer unknowns, or predict_joint on samples that share an answer."
+        )
+        text = f"The data cannot determine {what} in {which(flags, numbers)}. "
+        found.append(IdentifiabilityWarning(text + cause(flags, remedy)))
+    if (flags := solution.pressing.any(axis=1)).any():
+        pressing = solution.pressing[worst(flags)]
+        j = int(np.flatnonzero(pressing)[0])
+        side, bound = (
+            ("lower", problem.lower[j]) if pressing[j] < 0 else ("upper", problem.upper[j])
+        )
+        text = (
+            f"The answer lies on a bound in {which(flags, numbers)}: {problem.names[j]} is held at "
+            f"its {side} bound of {bound:g}, and the data ask for a value beyond it. "
+        )
+        remedy = "Widen bounds if they are too tight; otherwise suspect noise or the model."
+        found.append(BoundsWarning(text + cause(flags, remedy)))
+    if (flags := solution.unconverged).any():
+        text = f"The refinement did not converge for {which(flags, numbers)}. "
+        remedy = (
+            "The best fit may lie where the diffusivity is zero or infinite. Check the equation "
+            "and the data, use fewer unknowns, or set bounds."
+        )
+        found.append(ConvergenceWarning(text + cause(flags, remedy)))
+    if (flags := solution.unresolved).any():
+        text = (
+            f"The solver's grid does not resolve {which(flags, numbers)}: a finer one would "
+            'change the answer by more than 0.1%. Raise oversample, or set it to "auto".'
+        )
+        found.append(ConvergenceWarning(text))
+    return found
+
+
+def standard_deviation(solution: Solution) -> Array:
+    """Return each coefficient's standard deviation, infinite where the data do not see it."""
+    return np.where(solution.unseen, np.inf, np.sqrt(np.einsum("nii->ni", solution.covariance)))
+
+
+def field_deviation(solution: Solution, functions: Array, field: Array) -> Array:
+    """Return the standard deviation of `field`, a sum of `functions` (k, m), at each point."""
+    variance = np.stack([((c @ functions) * functions).sum(axis=0) for c in solution.covariance])
+    std = np.sqrt(variance.clip(0))
+    return np.where(std > 1e3 * np.abs(field).mean(axis=1, keepdims=True), np.inf, std)
+
+
+@dataclass(repr=False)
+class Diagnosis:
+    """What `diagnose` found. Print it, or read its attributes, which have a row for each sample.
+
+    Attributes
+    ----------
+    coef_names : list of str
+        The coefficients' names.
+    coef, std : ndarray of shape (n, k)
+        The estimates and their standard deviations.
+    rms, noise : ndarray of shape (n,)
+        The residual's root mean square, and the part of it that noise explains.
+    misfit, undetermined, on_bound, unconverged : ndarray of bool, shape (n,)
+        Which samples each kind of warning is about.
+    unusual : ndarray of bool, shape (n,)
+        Which samples are unlike the training set. Their refined answers still hold.
+    warnings : list of str
+        The text of the warnings that `predict` gives for these samples.
+    """
+
+    coef_names: list[str]
+    coef: Array
+    std: Array
+    rms: Array
+    noise: Array
+    misfit: Array
+    undetermined: Array
+    on_bound: Array
+    unconverged: Array
+    unusual: Array
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def interval(self) -> Array:
+        """The 90% intervals, with shape (n, k, 2)."""
+        return self.coef[..., None] + _Z90 * self.std[..., None] * np.array([-1, 1])
+
+    @property
+    def suspect(self) -> Array:
+        """Which samples any warning is about."""
+        return self.misfit | self.undetermined | self.on_bound | self.unconverged
+
+    def __repr__(self) -> str:
+        n, width = len(self.coef), max(map(len, self.coef_names))
+        shown = np.sort(np.argsort(~self.suspect, kind="stable")[:_ROWS_SHOWN])
+        lines = []
+        for i in shown:
+            lines.append(f"Sample {i}: residual {self.rms[i]:.3g}, noise {self.noise[i]:.3g}")
+            rows = zip(self.coef_names, self.coef[i], self.std[i], self.interval[i], strict=True)
+            lines += [
+                f"  {name:<{width}} = {value:.7g} ± {std:.2g}  (90%: {low:.7g} to {high:.7g})"
+                for name, value, std, (low, high) in list(rows)[:12]
+            ]
+            if len(self.coef_names) > 12:
+                lines.append(f"  ... and {len(self.coef_names) - 12} more coefficients")
+        if n > len(shown):
+            lines.append(f"... and {n - len(shown)} more samples")
+        if self.unusual.any():
+            lines.append(
+                f"Note: unlike the training set: {which(self.unusual, np.arange(n))}. Trust the "
+                "refined answer there, and not the encoder alone."
+            )
+        return "\n".join(lines + ([f"Warning: {w}" for w in self.warnings] or ["No warnings."]))
+
+
+def report(problem: InverseProblem, data: Array, solution: Solution, novel: Array) -> Diagnosis:
+    """Gather a solution's figures and findings. `novel` marks inputs strange to the encoder."""
+    return Diagnosis(
+        coef_names=list(problem.names),
+        coef=solution.coef,
+        std=standard_deviation(solution),
+        rms=solution.rms,
+        noise=np.where(
+            solution.misfit, np.fmin(solution.random_part, solution.noise), solution.noise
+        ),
+        misfit=solution.misfit,
+        undetermined=solution.undetermined,
+        on_bound=solution.pressing.any(axis=1),
+        unconverged=solution.unconverged | solution.unresolved | solution.failed,
+        unusual=solution.unusual | novel,
+        warnings=[str(finding) for finding in findings(problem, data, solution)],
+    )

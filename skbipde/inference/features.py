@@ -1,0 +1,68 @@
+"""The few directions in which the training samples vary."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from skbipde._typing import Array
+from skbipde.inference import residuals
+from skbipde.inference.linear import diagonal, times
+
+_MAX_COMPONENTS = 48
+_FAINTEST = 1e-3  # Whitening directions fainter than this, beside the first, spoils extrapolation.
+
+
+@dataclass(frozen=True)
+class Features:
+    """A probabilistic principal component model of the encoder's input."""
+
+    mean: Array
+    components: Array  # (r, m), orthonormal.
+    spread: Array  # Along each component, without noise.
+    floor: float  # The noise level, or the faintest variation that counts.
+    remainder: float  # The largest distance of a training sample from the components' span.
+
+    @classmethod
+    def learn(cls, clean: Array, noise: float, rng: np.random.Generator) -> Self:
+        """Describe complete samples, to which noise of the given level will be added."""
+        mean = clean.mean(axis=0)
+        centred, count = clean - mean, min(_MAX_COMPONENTS, *clean.shape)
+        seed = int(rng.integers(2**31))
+        _, values, components = randomized_svd(centred, count, n_iter=2, random_state=seed)
+        spread = values / np.sqrt(len(clean))
+        floor = max(noise, _FAINTEST * spread[0], 1e-9 * residuals.amplitude(mean[None])[0])
+        keep = max(1, int((spread > 0.1 * floor).sum()))
+        components = components[:keep]
+        remainder = np.linalg.norm(centred - centred @ components.T @ components, axis=1).max()
+        return cls(mean, components, spread[:keep], float(floor), float(remainder))
+
+    @property
+    def whitening(self) -> Array:
+        """The (m, r) matrix that turns a centred sample into values of about unit size."""
+        return self.components.T / np.hypot(self.spread, self.floor)
+
+    def fill(self, data: Array) -> Array:
+        """Replace NaN with the values that the rest of each sample suggests."""
+        gaps = np.isnan(data)
+        rows = np.flatnonzero(gaps.any(axis=1))
+        if not len(rows):
+            return data
+        data, loadings = data.copy(), self.components * self.spread[:, None] / self.floor
+        for part in np.array_split(rows, -(-len(rows) * loadings.size // 2**22)):
+            system = (loadings * ~gaps[part, None]) @ loadings.T
+            diagonal(system)[...] += 1
+            pull = np.nan_to_num(data[part] - self.mean) @ loadings.T
+            likely = self.mean + times(np.linalg.inv(system), pull) @ loadings
+            data[part] = np.where(gaps[part], likely, data[part])
+        return data
+
+    def novelty(self, data: Array) -> Array:
+        """Return how far complete samples lie from the training set. Its own reach about 1."""
+        centred = data - self.mean
+        scores = centred @ self.components.T
+        outside = np.sqrt(((centred**2).sum(axis=1) - (scores**2).sum(axis=1)).clip(0))
+        inside = np.abs(scores / np.hypot(self.spread, self.floor)).max(axis=1)
+        usual = self.remainder + self.floor * (np.sqrt(data.shape[1]) + 4)
+        return np.maximum(inside / 6, outside / usual)

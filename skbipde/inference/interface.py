@@ -1,0 +1,72 @@
+"""What inference needs to know about an inverse problem. Nothing here is specific to a PDE."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from skbipde._typing import Array
+
+
+class InverseProblem(Protocol):
+    """A forward model with unknown coefficients and, perhaps, unknown side conditions.
+
+    `data` is always (n, m), one flat sample to a row, with NaN where a value is missing.
+
+    A row of `theta` holds the k coefficients. If the sample is exact, that is all, and its side
+    conditions are read from `data`. Otherwise the nuisance unknowns follow, in the units of the
+    data: the weights of each curve in `curves`, such as a start state or one side's values.
+
+    A `level` indexes a ladder of ever finer solvers, of which the last only checks the others.
+    """
+
+    #: The name and the limits of each coefficient.
+    names: list[str]
+    lower: Array
+    upper: Array
+    #: For each curve, the degree of each of its functions, in increasing order.
+    curves: list[Array]
+    #: The columns of `data`, arranged on axes so that adjacent entries are measured side by side.
+    neighbours: Array
+    #: For each level but the last, the relative error in a coefficient that is small enough.
+    tolerances: Array
+    #: Whether level 0 is a scheme that may well have produced the data.
+    native: bool
+    #: What to check when the model misses the data and `explain` finds nothing.
+    usual_suspects: str
+
+    def is_exact(self, data: Array, spiky: bool) -> Array:
+        """Say which samples are so clean and complete that their side conditions can be read."""
+
+    def informative(self, exact: bool) -> Array:
+        """Mark the columns of `data` that test the solution, and are not simply copied into it."""
+
+    def guesses(self, data: Array) -> Array:
+        """Propose coefficients from the data alone, with shape (n_guesses, n, k)."""
+
+    def readings(self, data: Array) -> Iterator[tuple[Array, Array]]:
+        """For each curve, give its functions (p, q) at p points and the values (n, p) near them."""
+
+    def metric(self, coef: Array, data: Array) -> Array:
+        """Return (n, k, k) matrices in which a change of length 1 is as large as the answer."""
+
+    def solve(self, theta: Array, data: Array, level: int) -> Array:
+        """Return the solutions (n, m), with a row of NaN where there is none."""
+
+    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Array:
+        """Return the derivatives (n, j, m) along `steps`, for the j columns that any row moves.
+
+        `steps` is shaped like `theta`: each unknown's typical size, or 0 to skip it.
+        """
+
+    def explain(self, sample: Array, failed: bool = False) -> list[str]:
+        """List the causes of trouble that a sample shows signs of, or of having no solution."""
+
+    def trainer(self) -> Any:
+        """Return the level-0 decoder that training runs through."""
+
+    def states(self, theta: Array, data: Array, level: int) -> Array:
+        """Return each sample's full solution on the level-0 grid, flattened."""
+
+    def exercises(self, states: Array, rng: np.random.Generator) -> tuple[tuple[Array, ...], Array]:
+        """Cut from each state the conditions for the trainer's kernel, and the output to match."""

@@ -1,0 +1,338 @@
+"""Damped Gauss-Newton through the decoder, for the coefficients and the nuisance unknowns.
+
+Every decision is made row by row, so a sample's answer does not depend on the others.
+"""
+
+import numpy as np
+from scipy.stats import chi2
+
+from skbipde._typing import Array
+from skbipde.inference import residuals
+from skbipde.inference.assessment import assess
+from skbipde.inference.curves import Curves
+from skbipde.inference.interface import InverseProblem
+from skbipde.inference.linear import diagonal, quadratic, spectrum, times
+from skbipde.inference.local import Local, Marginal
+from skbipde.inference.resolution import Comparison, compare
+from skbipde.inference.solution import Settings, Solution
+
+_MAX_ITERATIONS = 50
+_MAX_RETRIES = 8
+_MAX_RADIUS = 4.0
+_ENTRIES_AT_ONCE = 2e7  # Of the Jacobian, so that memory follows the batch and not the data.
+
+
+def invert(
+    problem: InverseProblem,
+    data: Array,
+    settings: Settings,
+    start: Array | Solution | None = None,
+    pinned: bool = False,
+) -> Solution:
+    """Find each sample's coefficients, with their uncertainty and what speaks against them.
+
+    `start` is a proposal for the coefficients, which competes with the problem's own guesses, or
+    an earlier solution to go on from. With `pinned`, its coefficients stay as they are.
+    """
+    curves, k = Curves(problem.curves), len(problem.names)
+    solution = Solution.empty(len(data), k, len(curves.degree), curves.count)
+    if isinstance(start, Solution):
+        solution[:] = start
+    else:
+        solution.level[:] = settings.first_level
+        solution.coef[:] = np.nan if start is None else start
+    size = max(1, int(_ENTRIES_AT_ONCE / data.shape[1] / (k + min(len(curves.degree), 60) + 4)))
+    for first in range(0, len(data), size):
+        chunk = np.arange(first, min(first + size, len(data)))
+        if not isinstance(start, Solution):
+            readable = problem.is_exact(data[chunk], settings.robust) & (not settings.noise.stated)
+            solution.exact[chunk] = readable | (curves.count == 0)
+        for exact in np.unique(solution.exact[chunk]):
+            rows = chunk[solution.exact[chunk] == exact]
+            batch = _Batch(problem, data[rows], settings, solution[rows], pinned)
+            solution[rows] = batch.run(warm=isinstance(start, Solution))
+    return solution
+
+
+class _Batch:
+    """The state of refining samples that are all exact, or all not."""
+
+    def __init__(
+        self, problem: InverseProblem, data: Array, settings: Settings, fit: Solution, pinned: bool
+    ) -> None:
+        self.problem, self.data, self.settings, self.fit = problem, data, settings, fit
+        self.pinned, self.exact = pinned, bool(fit.exact[0])
+        self.curves, self.k, n = Curves(problem.curves), len(problem.names), len(data)
+        self.targets = np.where(problem.informative(self.exact), data, np.nan)
+        self.tame = data
+        if settings.robust:
+            span = residuals.quantile(data, 0.97) - residuals.quantile(data, 0.03)
+            wild = residuals.spikes(data, problem.neighbours, np.where(span > 0, span / 2, np.inf))
+            self.tame = np.where(wild, np.nan, data)
+        self.unit = residuals.amplitude(self.tame)
+        # Below this, a residual is round-off, or the limit of the normal equations.
+        self.floor = (1e-12 if self.exact else 1e-7) + 1e-15 * residuals.rms(self.tame) / self.unit
+        self.residual = np.full(data.shape, np.nan)
+        self.noise, self.radius = np.full(n, np.nan), np.full(n, 2.0)
+        self.busy = np.ones(n, bool)
+        self.last_rss, self.futile = np.full(n, np.inf), np.zeros(n, int)
+        fit.unusual[:] = False
+
+    def run(self, warm: bool) -> Solution:
+        if not (warm or self.exact):
+            self.fit.nuisance, self.fit.smoothness, self.fit.active = self.curves.sketch(
+                self.problem.readings(self.tame), residuals.quantile(self.tame, 0.5), self.unit
+            )
+        self._start(warm)
+        for iteration in range(1, _MAX_ITERATIONS + 1):
+            rows = np.flatnonzero(self.busy)
+            levels = self.fit.level[rows]
+            for level in np.unique(levels):
+                self._iterate(rows[levels == level], level, last=iteration == _MAX_ITERATIONS)
+        return self.fit
+
+    def _misfit(self, rows: Array, theta: Array, level: int) -> Array:
+        """Return the residuals, with infinity throughout a row that has no solution."""
+        u = self.problem.solve(theta, self.data[rows], level)
+        residual = (self.targets[rows] - u) / self.unit[rows, None]
+        return np.where(np.isfinite(u).all(axis=1, keepdims=True), residual, np.inf)
+
+    def _start(self, warm: bool) -> None:
+        """Take the best of the candidates, at the coarsest level where any can be solved."""
+        fit, problem = self.fit, self.problem
+        candidates = [fit.coef.copy()]
+        if not (self.pinned or warm):
+            candidates += list(problem.guesses(self.tame))
+        best = np.full(len(self.data), np.inf)
+        for level in range(len(problem.tolerances)):
+            waiting = np.isinf(best) & (fit.level <= level)
+            fit.level[waiting] = level
+            for coef in candidates:
+                rows = np.flatnonzero(waiting & np.isfinite(coef).all(axis=1))
+                if not len(rows):
+                    continue
+                theta = fit.theta(rows)
+                theta[:, : self.k] = coef[rows].clip(problem.lower, problem.upper)
+                residual = self._misfit(rows, theta, level)
+                cost = np.nansum(np.abs(residual), axis=1)
+                better = cost < best[rows]
+                rows = rows[better]
+                best[rows], self.residual[rows] = cost[better], residual[better]
+                fit.coef[rows] = theta[better, : self.k]
+        self._abandon(np.flatnonzero(np.isinf(best)))
+
+    def _abandon(self, rows: Array) -> None:
+        self.busy[rows] = False
+        self.fit.coef[rows] = self.fit.covariance[rows] = self.fit.rms[rows] = np.nan
+        self.fit.information[rows] = self.fit.gradient[rows] = self.fit.dof[rows] = 0
+
+    def _iterate(self, rows: Array, level: int, last: bool) -> None:
+        columns = np.flatnonzero(self.fit.active[rows].any(axis=0))
+        local = self._linearise(rows, level, columns)
+        marginal, used = self._tune(rows, local, columns)
+        step = local.step(marginal, np.full(len(rows), _MAX_RADIUS))
+        gain = local.cost(local.residual, 0 * step) - local.cost(local.remainder(step), step)
+        size = np.maximum(local.length(step), np.abs(step[:, self.k :]).max(axis=1, initial=0))
+        slight = np.abs(gain) < 0.02 + 1e-5 * local.weight.sum(axis=1)
+        # Such a step is taken on trust, since the error of linearising is its square.
+        trusted = (size < 1e-6) | (slight & (local.length(step) < 0.02))
+        settled = trusted | (np.abs(gain) < 1e-3)
+        stuck = ~settled if last else self._search(rows, level, columns, local, marginal, ~settled)
+        self.fit.unconverged[rows] = stuck & ~slight & (local.length(step) > 1e-3)
+        done = settled | stuck
+        if done.any():
+            step = step * trusted[:, None]
+            self._settle(rows[done], level, columns, local[done], step[done], used[done], last)
+
+    def _linearise(self, rows: Array, level: int, columns: Array) -> Local:
+        fit, problem, k, unit = self.fit, self.problem, self.k, self.unit[rows, None]
+        metric = problem.metric(fit.coef[rows], self.tame[rows])
+        steps = diagonal(metric) ** -0.5
+        if not self.exact:
+            steps = np.concatenate([steps, unit * fit.active[rows]], axis=1)
+        jacobian = problem.jacobian(fit.theta(rows), self.data[rows], level, steps)
+        jacobian = np.nan_to_num(jacobian, copy=False) / unit[:, None]
+        jacobian[:, :k] /= steps[:, :k, None]
+        residual = self.residual[rows]
+        weight = np.isfinite(residual) * 1.0
+        if self.settings.robust:
+            weight = residuals.huber_weights(residual, problem.neighbours)
+        residual = np.nan_to_num(residual)
+        room = np.stack([problem.lower, problem.upper]) - fit.coef[rows, None]
+        precision, deviation = np.zeros_like(metric), np.zeros((len(rows), k))
+        if (population := self.settings.population) and not self.pinned:
+            precision = population.precision * ~fit.unusual[rows, None, None]
+            deviation = fit.coef[rows] - population.mean
+        return Local(
+            jacobian=jacobian,
+            residual=residual,
+            weight=weight,
+            normal=(jacobian * weight[:, None]) @ jacobian.swapaxes(1, 2),
+            pull=times(jacobian, weight * residual),
+            noise=np.fmax(self.noise[rows], self.floor[rows]),
+            metric=metric,
+            room=0 * np.isfinite(room) if self.pinned else room,
+            z=fit.nuisance[np.ix_(rows, columns)] / unit,
+            z_precision=self.curves.precision(fit.smoothness[rows], columns),
+            precision=precision,
+            deviation=deviation,
+        )
+
+    def _tune(self, rows: Array, local: Local, columns: Array) -> tuple[Marginal, Array]:
+        """Fit the noise level and the curves' smoothness. Also count the unknowns in use."""
+        fit, k, count = self.fit, self.k, (local.weight > 0).sum(axis=1)
+        fresh = np.isnan(self.noise[rows])
+        rss = local.rss(local.residual)
+        local.noise = np.where(fresh, np.sqrt(rss / count.clip(1)) / 3 + local.noise, local.noise)
+        for _ in range(4 if len(columns) else 2):
+            marginal = local.marginal()
+            step = local.step(marginal, np.full(len(rows), _MAX_RADIUS))
+            determined = 1 - diagonal(marginal.z_covariance) * local.z_precision
+            used = np.zeros(len(rows))
+            if not self.pinned:
+                seen = spectrum(
+                    marginal.information + local.precision, local.metric, local.negligible
+                )
+                variance = np.divide(
+                    1, seen.information, out=0 * seen.information, where=seen.information > 0
+                )
+                knock_on = ((marginal.response @ seen.directions) ** 2 * variance[:, None]).sum(
+                    axis=2
+                )
+                determined -= knock_on * local.z_precision
+                used += (seen.information > 0).sum(axis=1)
+            determined = determined.clip(0, 1) * fit.active[np.ix_(rows, columns)]
+            used += determined.sum(axis=1)
+            left = rss - 2 * (step * local.pull).sum(axis=1) + quadratic(local.normal, step)
+            # Updating the noise is always safe; a wild step would mislead the smoothness.
+            local.noise = self._noise(rows, np.maximum(left, 1e-10 * rss), count - used)[0]
+            z = (local.z + step[:, k:]) * fit.active[np.ix_(rows, columns)]
+            fit.smoothness[rows] = self.curves.retune(fit.smoothness[rows], columns, z, determined)
+            local.z_precision = self.curves.precision(fit.smoothness[rows], columns)
+        self.noise[rows] = local.noise
+        return local.marginal(), used
+
+    def _noise(self, rows: Array, rss: Array, dof: Array) -> tuple[Array, Array]:
+        level, behind = self.settings.noise.estimate(rss, dof, self.unit[rows])
+        return np.maximum(level, self.floor[rows]), behind
+
+    def _moved(self, rows: Array, columns: Array, step: Array) -> Array:
+        theta, k = self.fit.theta(rows), self.k
+        theta[:, :k] = (theta[:, :k] + step[:, :k]).clip(self.problem.lower, self.problem.upper)
+        theta[:, k + columns] += step[:, k:] * self.unit[rows, None]
+        return theta
+
+    def _accept(self, rows: Array, theta: Array, residual: Array) -> None:
+        self.fit.coef[rows], self.residual[rows] = theta[:, : self.k], residual
+        if not self.exact:
+            self.fit.nuisance[rows] = theta[:, self.k :]
+
+    def _search(
+        self, rows: Array, level: int, columns: Array, local: Local, marginal: Marginal, todo: Array
+    ) -> Array:
+        """Shrink the steps of `todo` until the cost falls. Mark the rows where it never does."""
+        todo = todo.copy()
+        before = local.cost(local.residual, np.zeros_like(local.pull))
+        for retry in range(_MAX_RETRIES):
+            if not todo.any():
+                break
+            step = local.step(marginal, self.radius[rows], 0.5**retry)
+            theta = self._moved(rows[todo], columns, step[todo])
+            residual = self._misfit(rows[todo], theta, level)
+            trial = np.zeros_like(local.residual)
+            trial[todo] = np.nan_to_num(residual, posinf=0)
+            better = (local.cost(trial, step) < before)[todo] & ~np.isinf(residual[:, 0])
+            self._accept(rows[todo][better], theta[better], residual[better])
+            grown = np.minimum(2 * self.radius[rows[todo]], _MAX_RADIUS)
+            shrunk = np.maximum(0.35 * local.length(step)[todo], 1e-9)
+            self.radius[rows[todo]] = np.where(better, grown, shrunk)
+            todo[np.flatnonzero(todo)[better]] = False
+        return todo
+
+    def _settle(
+        self,
+        rows: Array,
+        level: int,
+        columns: Array,
+        local: Local,
+        step: Array,
+        used: Array,
+        last: bool,
+    ) -> None:
+        """Take the last step. Then go on with a better model, if one is needed, or finish."""
+        fit = self.fit
+        missing = np.isnan(self.residual[rows])
+        theta = self._moved(rows, columns, step)
+        local = local.after(step)
+        self._accept(rows, theta, np.where(missing, np.nan, local.residual))
+        rss, dof = local.rss(local.residual), (local.weight > 0).sum(axis=1) - used
+        local.noise, behind = self._noise(rows, rss, dof)
+        kept = np.where(local.weight > 0, local.residual, np.nan)
+        redundancy = residuals.redundancy(kept, self.problem.neighbours)
+
+        finer = self.residual[rows]
+        doubtful = residuals.rms(kept) > 1e-9 + 10 * self.floor[rows] * self.exact
+        if doubtful.any():
+            finer[doubtful] = self._misfit(rows[doubtful], theta[doubtful], level + 1)
+        check = compare(self.problem, local, finer, level, redundancy)
+
+        # Effort that has twice failed to explain a patterned residual will not explain it.
+        vain = (redundancy > 1) & (rss > 0.7 * self.last_rss[rows])
+        self.futile[rows], self.last_rss[rows] = vain * (self.futile[rows] + 1), rss
+        hopeful = (self.futile[rows] < 2) & (not last)
+        climb = check.needed & hopeful & (level + 1 < len(self.problem.tolerances))
+        fit.level[rows[climb]] += 1
+        self.residual[rows[climb]] = finer[climb]
+        again = climb | self._grow(rows, columns, local, hopeful & ~climb & (self.futile[rows] < 1))
+        if not last:
+            again |= self._leave_population(rows, local, ~again)
+        self.radius[rows] = 2.0
+        if not again.all():
+            end = ~again
+            summary = (dof[end], behind[end], redundancy[end], check[end])
+            self._finish(rows[end], local[end], *summary)
+
+    def _grow(self, rows: Array, columns: Array, local: Local, allowed: Array) -> Array:
+        """Activate the further nuisance weights that the prior asks for, and say in which rows."""
+        fit = self.fit
+        if self.exact:
+            return np.zeros(len(rows), bool)
+        effect = np.zeros(fit.active[rows].shape)
+        effect[:, columns] = np.sqrt(diagonal(local.normal)[:, self.k :]) / local.noise[:, None]
+        # With a margin of 3, so that a weight on the threshold does not cost another round.
+        grow = allowed & (
+            self.curves.resized(fit.active[rows], fit.smoothness[rows], effect / 3)
+            & ~fit.active[rows]
+        ).any(axis=1)
+        fit.active[rows[grow]] |= self.curves.resized(
+            fit.active[rows], fit.smoothness[rows], effect
+        )[grow]
+        return grow
+
+    def _leave_population(self, rows: Array, local: Local, allowed: Array) -> Array:
+        """Drop the population prior where the sample contradicts it, and say in which rows."""
+        if not local.precision.any():
+            return np.zeros(len(rows), bool)
+        marginal = local.marginal()
+        alone = spectrum(marginal.information, local.metric, local.negligible)
+        tension = quadratic(local.precision, local.deviation)
+        tension += quadratic(alone.covariance, marginal.gradient * (local.room != 0).all(axis=1))
+        leave = allowed & local.precision.any(axis=(1, 2)) & (tension > chi2.isf(2e-5, self.k))
+        self.fit.unusual[rows[leave]] = True
+        return leave
+
+    def _finish(
+        self,
+        rows: Array,
+        local: Local,
+        dof: Array,
+        behind: Array,
+        redundancy: Array,
+        check: Comparison,
+    ) -> None:
+        self.busy[rows] = False
+        fit = self.fit[rows]
+        fit.dof = dof
+        seen = np.isfinite(self.residual[rows]).sum(axis=1)
+        assess(fit, local, self.settings, self.unit[rows], seen, behind, redundancy, check)
+        self.fit[rows] = fit

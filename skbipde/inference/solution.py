@@ -1,0 +1,105 @@
+"""The settings and the result of inverting samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.inference.noise import NoiseModel
+
+
+@dataclass(frozen=True)
+class Population:
+    """A Gaussian description of the training samples' coefficients."""
+
+    mean: Array
+    precision: Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything besides a sample that its answer depends on."""
+
+    noise: NoiseModel = NoiseModel()
+    population: Population | None = None
+    robust: bool = False
+    first_level: int = 0
+
+
+@dataclass
+class Solution:
+    """One row for each sample. Values are in the user's units."""
+
+    coef: Array
+    covariance: Array
+    #: The data's own information and log-likelihood gradient, for pooling samples.
+    information: Array
+    gradient: Array
+    #: The nuisance unknowns, their prior (see `curves`), and whether the sample needs none.
+    nuisance: Array
+    smoothness: Array
+    active: Array
+    exact: Array
+    level: Array
+    #: The noise level used, the residual's root mean square, and the residual's degrees of freedom.
+    noise: Array
+    rms: Array
+    dof: Array
+    #: The residual as a fraction of the sample's variation, and the part of it that looks random.
+    relative_misfit: Array
+    random_part: Array
+    #: The least determined change in the coefficients, as shares of a unit vector.
+    weakest: Array
+    #: −1 or 1 for each coefficient that presses on its lower or upper bound.
+    pressing: Array
+    #: The coefficients that take part in a change that the data do not see at all.
+    unseen: Array
+    misfit: Array
+    undetermined: Array
+    unconverged: Array
+    unresolved: Array
+    unusual: Array
+
+    @classmethod
+    def empty(cls, n: int, k: int, n_nuisance: int, n_curves: int) -> Self:
+        """Return a solution of zeros."""
+        shapes: dict[str, Any] = {"nuisance": (n_nuisance,), "smoothness": (n_curves, 2)}
+        shapes |= dict.fromkeys(("coef", "gradient", "weakest", "pressing", "unseen"), (k,))
+        shapes |= {"covariance": (k, k), "information": (k, k), "active": (n_nuisance,)}
+        flags = ["active", "exact", "unseen", "misfit", "undetermined"]
+        flags += ["unconverged", "unresolved", "unusual"]
+        types: dict[str, type] = {"level": int, **dict.fromkeys(flags, bool)}
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.zeros((n, *shapes.get(f, ())), types.get(f, float)) for f in names))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(**{name: value[rows].copy() for name, value in vars(self).items()})
+
+    def __setitem__(self, rows: Any, other: Self) -> None:
+        for name, value in vars(self).items():
+            value[rows] = getattr(other, name)
+
+    @property
+    def failed(self) -> Array:
+        """Which samples have no solution at all."""
+        return np.isnan(self.coef[:, 0])
+
+    def theta(self, rows: Array) -> Array:
+        """Return the unknowns of `rows`, which are all exact or all not."""
+        if self.exact[rows].all():
+            return self.coef[rows]
+        return np.concatenate([self.coef[rows], self.nuisance[rows]], axis=1)
+
+    def rowwise(self, function: Callable[..., Array], data: Array) -> Array:
+        """Apply ``function(theta, data, level)`` to the solved samples. Other rows are NaN."""
+        result = None
+        kinds = 2 * self.level + self.exact
+        for kind in np.unique(kinds[~self.failed]):
+            rows = np.flatnonzero((kinds == kind) & ~self.failed)
+            part = function(self.theta(rows), data[rows], kind // 2)
+            if result is None:
+                result = np.full((len(data), part.shape[1]), np.nan)
+            result[rows] = part
+        return np.full(data.shape, np.nan) if result is None else result

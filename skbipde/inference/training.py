@@ -1,0 +1,180 @@
+"""The training loop: the encoder proposes, the solver decodes, and the mismatch trains.
+
+Keras's own loop rounds to float32 and ignores our seed, and each trace of its optimizers leaks
+memory. So the step here is a pure function, compiled once for all fits of the same shapes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skbipde._backend import compiled, keras, tf
+from skbipde._typing import Array, Tensor
+from skbipde.inference.encoders import Network
+
+_AUTO_STEPS = 4000
+_AUTO_EPOCHS = 400
+_VALUES_PER_CALL = 2**21
+
+
+class Batch(NamedTuple):
+    """The encoder's input, the decoder's other inputs, and the solution to match."""
+
+    inputs: Array
+    conditions: tuple[Array, ...]
+    target: Array
+
+
+class Objective(NamedTuple):
+    """The mismatch to minimise, with residuals in units of `unit`."""
+
+    kernel: Callable[..., Tensor]
+    operators: Any
+    loss: str
+    unit: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long and how fast to train."""
+
+    epochs: int | str
+    batch_size: int
+    learning_rate: float
+    verbose: int
+
+
+def train(
+    network: Network,
+    objective: Objective,
+    draw: Callable[[Array], Batch],
+    rows: Array,
+    validation: list[Batch],
+    schedule: Schedule,
+    rng: np.random.Generator,
+) -> dict[str, list[float]]:
+    """Train `network` in place on the batches that `draw` makes of `rows`, and return the history.
+
+    Adam follows a cosine schedule. When the validation loss stops falling, the rest of the
+    schedule is squeezed into a few epochs, since stopping at a high rate would waste accuracy.
+    """
+    size = min(schedule.batch_size, len(rows))
+    steps = -(-len(rows) // size)
+    # Each compiled call takes many steps, or Python's overhead would outweigh a small solver.
+    calls = min(steps, -(-steps * size * network.input_size // _VALUES_PER_CALL))
+    steps_per_call = -(-steps // calls)
+    steps = calls * steps_per_call
+    epochs = schedule.epochs
+    if isinstance(epochs, str):
+        epochs = min(_AUTO_EPOCHS, -(-_AUTO_STEPS // steps))
+    trainable, others = network.weights()
+    moments = tuple(tf.zeros((2, *w.shape), w.dtype) for w in trainable)
+    history: dict[str, list[float]] = {"loss": [], "val_loss": [], "learning_rate": []}
+    bar = keras.utils.Progbar(epochs, stateful_metrics=history, unit_name="epoch")
+    best, best_epoch, best_weights = np.inf, 0, (trainable, others)
+    progress, pace, count = 0.0, 1 / (epochs * steps), 0
+    while progress < 1 - pace / 2:
+        losses = []
+        # The last batch is topped up from the first, so that every step has one shape.
+        for part in np.resize(rng.permutation(rows), (calls, steps_per_call * size)):
+            counts = count + 1.0 + np.arange(steps_per_call)
+            places = np.minimum(progress + pace * np.arange(steps_per_call), 1)
+            rates = (
+                schedule.learning_rate
+                * np.minimum(counts / 20, 1)
+                * np.cos(np.pi / 2 * places) ** 2
+            )
+            count, progress = count + steps_per_call, min(1, progress + pace * steps_per_call)
+            state = (trainable, others, moments)
+            (trainable, others, moments), loss = _steps(
+                network, objective, state, counts, rates, draw(part)
+            )
+            losses.append(loss)
+        history["loss"].append(_mean(losses))
+        history["learning_rate"].append(float(rates[-1]))
+        if validation:
+            losses = [_evaluate(network, objective, trainable, others, b) for b in validation]
+            history["val_loss"].append(_mean(losses))
+        epoch, score = len(history["loss"]), history["val_loss" if validation else "loss"][-1]
+        if score < best:
+            best, best_epoch, best_weights = score, epoch, (trainable, others)
+        elif epoch - best_epoch >= max(10, epochs // 4):
+            pace = max(pace, (1 - progress) / (steps * max(3, epochs // 15)))
+        if schedule.verbose:
+            latest = [(name, values[-1]) for name, values in history.items() if values]
+            bar.update(epoch, latest, finalize=progress >= 1 - pace / 2)
+    # The final weights have the least optimizer noise, unless they are clearly worse.
+    network.assign(*((trainable, others) if score < 1.2 * best else best_weights))
+    return history
+
+
+def _mean(losses: list[Tensor]) -> float:
+    values = np.hstack([loss.numpy() for loss in losses])
+    finite = np.isfinite(values)
+    return float(values[finite].mean()) if finite.any() else np.inf
+
+
+def mismatch(residual: Tensor, loss: str) -> Tensor:
+    """Return the mean loss of residuals that are about 1 for an untrained encoder."""
+    size = tf.abs(residual)
+    if loss == "huber":
+        return tf.reduce_mean(tf.where(size < 1, size**2, 2 * size - 1))
+    return tf.reduce_mean(size if loss == "mae" else residual**2)
+
+
+def _loss(objective: Objective, coef: Tensor, batch: Batch) -> Tensor:
+    # A proposal beyond a bound is solved at the bound, and keeps that gradient to come back by.
+    coef += tf.stop_gradient(tf.clip_by_value(coef, objective.lower, objective.upper) - coef)
+    u = objective.kernel(objective.operators, coef, *batch.conditions)
+    return mismatch((u - batch.target) / objective.unit, objective.loss)
+
+
+@compiled
+def _evaluate(
+    network: Network, objective: Objective, trainable: Any, others: Any, batch: Batch
+) -> Tensor:
+    return _loss(objective, network.apply(trainable, others, batch.inputs, False)[0], batch)
+
+
+@compiled
+def _steps(
+    network: Network, objective: Objective, state: Any, counts: Tensor, rates: Tensor, rows: Batch
+) -> tuple[Any, Tensor]:
+    """Split `rows` into one batch for each rate and take those steps. Return the losses too."""
+    n = rates.shape[0]
+    batches = tf.nest.map_structure(lambda a: tf.reshape(a, (n, -1, a.shape[1])), rows)
+
+    def body(i: Tensor, state: Any, losses: Any) -> tuple[Any, ...]:
+        batch = tf.nest.map_structure(lambda a: a[i], batches)
+        state, loss = _step(network, objective, state, counts[i], rates[i], batch)
+        return i + 1, state, losses.write(i, loss)
+
+    start = (0, state, tf.TensorArray(tf.float64, n))
+    _, state, losses = tf.while_loop(lambda i, *_: i < n, body, start)
+    return state, losses.stack()
+
+
+def _step(
+    network: Network, objective: Objective, state: Any, count: Tensor, rate: Tensor, batch: Batch
+) -> tuple[Any, Tensor]:
+    """Take one step of Adam."""
+    trainable, others, moments = state
+    with tf.GradientTape() as tape:
+        tape.watch(trainable)
+        coef, others = network.apply(trainable, others, batch.inputs, True)
+        loss = _loss(objective, coef, batch)
+    gradients = tape.gradient(loss, trainable, unconnected_gradients="zero")
+    norm = tf.sqrt(tf.add_n([tf.reduce_sum(tf.cast(g, tf.float64) ** 2) for g in gradients]))
+    sound = tf.math.is_finite(norm) & tf.math.is_finite(loss)  # A diverged batch teaches nothing.
+    rate *= tf.sqrt(1 - 0.99**count) / (1 - 0.9**count)
+    weights, updated = [], []
+    for w, g, moment in zip(trainable, gradients, moments, strict=True):
+        g = tf.where(sound, g / tf.cast(tf.maximum(norm / 10, 1), g.dtype), tf.zeros_like(g))
+        mean, square = 0.9 * moment[0] + 0.1 * g, 0.99 * moment[1] + 0.01 * g**2
+        weights.append(w - tf.cast(rate, w.dtype) * mean / (tf.sqrt(square) + 1e-12))
+        updated.append(tf.stack([mean, square]))
+    return (tuple(weights), others, tuple(updated)), loss

@@ -1,0 +1,8 @@
+"""The decoders: PDE solvers as differentiable float64 Keras layers."""
+
+from skbipde.layers.burgers import CompactBurgers
+from skbipde.layers.decoder import Decoder
+from skbipde.layers.poisson import FiniteDifferencePoisson
+from skbipde.problem.grid import Grid
+
+__all__ = ["CompactBurgers", "Decoder", "FiniteDifferencePoisson", "Grid"]

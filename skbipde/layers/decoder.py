@@ -1,0 +1,111 @@
+"""What every solver layer offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+
+from skbipde._backend import keras, tf
+from skbipde._typing import Array, Tensor
+from skbipde.problem.grid import Grid
+from skbipde.problem.interpolation import Stencil, sampler
+
+
+class Decoder(keras.layers.Layer, ABC):
+    """A PDE solver that maps coefficients and side conditions to the solution at the sensors.
+
+    The layer is called on a pair ``[coef, conditions]``, of shapes (n, k) and (n, c), and is
+    differentiable in both. `conditions` is one flat row for each sample, with whatever else fixes
+    its solution, such as boundary values and a start state. Rows never affect each other. A row
+    that cannot be solved comes back as NaN from `solve` and raises an error from the layer.
+
+    Parameters
+    ----------
+    grid : Grid
+        The solver's grid.
+    sensors : array of shape (m,) or (m, n_dims), optional
+        Where to report the solution. By default, on the grid.
+    **kwargs
+        Passed to `keras.layers.Layer`.
+    """
+
+    #: The scheme's order of accuracy in space.
+    order: int
+    #: The problem's constant arrays, which are the first argument of `kernel`.
+    operators: Any
+    #: The shapes of one sample's coefficients, conditions and solution.
+    n_coef: int
+    n_conditions: int
+    solution_shape: tuple[int, ...]
+
+    def __init__(self, grid: Grid, sensors: Any = None, **kwargs: Any) -> None:
+        super().__init__(**{**kwargs, "dtype": "float64"})
+        self.grid = grid
+        self.sensors = None if sensors is None else grid.locate(sensors, "sensors")
+        points = grid.points if self.sensors is None else self.sensors
+        # Two orders more accurate than the scheme, so that sampling adds no error to speak of.
+        self.probe = sampler(grid, points, self.order + 2)
+        self.built = True
+
+    @staticmethod
+    @abstractmethod
+    def kernel(operators: Any, coef: Tensor, *conditions: Tensor) -> Tensor:
+        """Solve inside a training step: TensorFlow ops only, differentiable in `coef` under XLA."""
+
+    @abstractmethod
+    def solve(self, coef: Array, conditions: Array) -> Array:
+        """Return the flat solutions for any number of rows, given the arguments of `kernel`."""
+
+    @abstractmethod
+    def differentiate(
+        self, coef: Array, conditions: Array, rows: Array, d_coef: Array, d_conditions: Array
+    ) -> Array:
+        """Return the derivative of solution ``rows[i]`` along ``d_coef[i], d_conditions[i]``.
+
+        Directions should be about as large as the inputs typically are.
+        """
+
+    @abstractmethod
+    def _forward(self, coef: Tensor, conditions: Tensor) -> Tensor:
+        """Return the flat solutions, differentiable in both arguments."""
+
+    def call(self, inputs: Any) -> Tensor:
+        """Solve for the pair ``[coef, conditions]``."""
+        expected = [(self.n_coef,), (self.n_conditions,)]
+        got = [tuple(part.shape[1:]) for part in tf.nest.flatten(inputs)]
+        if got != expected:
+            raise ValueError(
+                f"{type(self).__name__} takes [coef, conditions] with shapes (n, {self.n_coef}) "
+                f"and (n, {self.n_conditions}), but one sample has the shapes {got}."
+            )
+        u = tf.debugging.check_numerics(
+            self._forward(*inputs),
+            f"{type(self).__name__} diverged. Check that the diffusivity is positive and that "
+            "the grid resolves the solution",
+        )
+        return tf.reshape(u, (-1, *self.solution_shape))
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[Any, ...]:
+        """Return the shape of a batch of solutions."""
+        return (input_shape[0][0], *self.solution_shape)
+
+    def get_config(self) -> dict[str, Any]:
+        """Return the constructor's arguments as plain data."""
+        sensors = None if self.sensors is None else self.sensors.tolist()
+        return {**super().get_config(), "grid": asdict(self.grid), "sensors": sensors}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        """Rebuild a layer from `get_config`."""
+        return cls(**{**config, "grid": Grid(**config["grid"])})
+
+
+def as_tensors(stencil: Stencil) -> Stencil:
+    """Move a stencil into TensorFlow."""
+    return Stencil(tf.constant(stencil.index.astype(np.int32)), tf.constant(stencil.weight))
+
+
+def sample(probe: Stencil, u: Tensor) -> Tensor:
+    """Read flat grid values `u`, of shape (n, size), at the sensors."""
+    return tf.reduce_sum(tf.gather(u, probe.index, axis=1) * probe.weight, axis=-1)

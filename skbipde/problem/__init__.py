@@ -1,0 +1,1 @@
+"""What the user states: grids, boundaries and bases. Plain data, with no TensorFlow."""

@@ -1,0 +1,134 @@
+"""Families of functions whose weighted sum is the hidden field."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.special import eval_jacobi
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import check_scalar
+
+from skbipde._typing import Array
+from skbipde.problem.functions import evaluate
+from skbipde.problem.grid import AXES, as_box
+
+
+class Basis(BaseEstimator, ABC):
+    """A parameter object that names its functions and evaluates them."""
+
+    @abstractmethod
+    def names(self, n_dims: int) -> list[str]:
+        """Return one name for each function."""
+
+    @abstractmethod
+    def evaluate(self, points: Array, domain: Any) -> Array:
+        """Return the functions at `points` (m, n_dims) of `domain`, with shape (k, m)."""
+
+
+class Polynomial(Basis):
+    """Monomials of the coordinates, by total degree: 1, x, y, x², xy, y², and so on.
+
+    The coordinates are the user's own, unscaled. On a domain far from the origin the monomials
+    are nearly alike, so move the origin into the domain.
+
+    Parameters
+    ----------
+    degree : int, default=1
+        The highest total degree.
+    """
+
+    def __init__(self, degree: int = 1) -> None:
+        self.degree = degree
+
+    def _factors(self, n_dims: int) -> list[tuple[int, ...]]:
+        check_scalar(self.degree, "degree", Integral, min_val=0)
+        return [
+            axes
+            for degree in range(self.degree + 1)
+            for axes in combinations_with_replacement(range(n_dims), degree)
+        ]
+
+    def names(self, n_dims: int) -> list[str]:
+        """Return the monomials, as in "x^2 y"."""
+        return [
+            " ".join(AXES[a] + (f"^{n}" if n > 1 else "") for a, n in Counter(axes).items()) or "1"
+            for axes in self._factors(n_dims)
+        ]
+
+    def evaluate(self, points: Array, domain: Any) -> Array:
+        """Return the monomials at `points` (m, n_dims), with shape (k, m)."""
+        return np.array([points[:, axes].prod(axis=1) for axes in self._factors(points.shape[1])])
+
+
+class Zernike(Basis):
+    """Zernike polynomials on the circle through the corners of a two-dimensional domain.
+
+    They are in Noll's order and have mean square 1 on the disc. On the unit disc the first four
+    are 1, 2x, 2y and √3 (2x² + 2y² − 1).
+
+    Parameters
+    ----------
+    order : int, default=2
+        The highest radial order. There are (order + 1)(order + 2) / 2 functions.
+    """
+
+    def __init__(self, order: int = 2) -> None:
+        self.order = order
+
+    def _modes(self, n_dims: int) -> list[tuple[int, int]]:
+        check_scalar(self.order, "order", Integral, min_val=0)
+        if n_dims != 2:
+            raise ValueError(
+                f"Zernike needs a two-dimensional domain, but this one has {n_dims} "
+                "dimension(s). Use Polynomial or a list of functions."
+            )
+        return [
+            (n, m) for n in range(self.order + 1) for m in sorted(map(abs, range(-n, n + 1, 2)))
+        ]
+
+    def names(self, n_dims: int) -> list[str]:
+        """Return "Z1", "Z2", and so on, by Noll's index."""
+        return [f"Z{j + 1}" for j in range(len(self._modes(n_dims)))]
+
+    def evaluate(self, points: Array, domain: Any) -> Array:
+        """Return the polynomials at `points` (m, 2) of `domain`, with shape (k, m)."""
+        modes, box = self._modes(points.shape[1]), np.array(as_box(domain))
+        x, y = ((points - box.mean(axis=1)) / (np.linalg.norm(np.diff(box)) / 2)).T
+        rho, angle = np.hypot(x, y), np.arctan2(y, x)
+        rows = []
+        for j, (n, m) in enumerate(modes, start=1):
+            radial = np.sqrt(n + 1) * rho**m * eval_jacobi((n - m) // 2, 0, m, 2 * rho**2 - 1)
+            wave = np.sin if j % 2 else np.cos
+            rows.append(radial * np.sqrt(2) * wave(m * angle) if m else radial)
+        return np.array(rows)
+
+
+class Functions(Basis):
+    """The user's own functions of the coordinates."""
+
+    def __init__(self, functions: Sequence[Any]) -> None:
+        self.functions = functions
+
+    def names(self, n_dims: int) -> list[str]:
+        return [f"a{j}" for j in range(len(self.functions))]
+
+    def evaluate(self, points: Array, domain: Any) -> Array:
+        return np.array([evaluate(f, points, f"basis[{j}]") for j, f in enumerate(self.functions)])
+
+
+def as_basis(basis: Any) -> Basis:
+    """Return a private copy of `basis`, which later changes to the original do not reach."""
+    if basis is None:
+        return Polynomial(0)
+    if isinstance(basis, Basis):
+        return clone(basis)
+    if isinstance(basis, list | tuple) and basis and all(map(callable, basis)):
+        return Functions(list(basis))
+    raise ValueError(
+        f"basis={basis!r:.60} is not a basis. Pass Polynomial(degree), Zernike(order), or a "
+        "list of functions such as [lambda x: 1, lambda x: x]."
+    )

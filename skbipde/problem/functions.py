@@ -1,0 +1,60 @@
+"""Evaluate what a user gives as a number, an array or a function of position."""
+
+from typing import Any
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.problem.grid import AXES, Grid
+from skbipde.problem.interpolation import sampler
+
+
+def evaluate(value: Any, points: Array, name: str) -> Array:
+    """Evaluate a number or a function f(x[, y[, z]]) at `points`, of shape (m, n_dims)."""
+    call = f"{name}({', '.join(AXES[: points.shape[1]])})"
+    if callable(value):
+        try:
+            with np.errstate(all="ignore"):
+                value = value(*points.T.copy())
+        except Exception as error:
+            raise ValueError(
+                f"Calling {call} failed with {type(error).__name__}: {error}. It must take one "
+                "NumPy array for each coordinate and work elementwise, as np.sin does."
+            ) from error
+    values = _finite(value, name)
+    if values.shape not in ((), (len(points),)):
+        raise ValueError(
+            f"{name} gave shape {values.shape} for {len(points)} points. Pass a number, or a "
+            f"function {call} that returns one value for each point."
+        )
+    return np.broadcast_to(values, len(points)).copy()
+
+
+def evaluate_on(value: Any, grid: Grid, points: Array, name: str) -> Array:
+    """Evaluate like `evaluate`, and also accept an array of values on `grid`."""
+    if callable(value) or np.isscalar(value):
+        return evaluate(value, points, name)
+    values = _finite(value, name)
+    if values.ndim == 0:
+        return evaluate(values, points, name)
+    if values.shape not in (grid.shape, (grid.size,)):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the grid has shape {grid.shape}. Pass one "
+            "value for each grid point, a number, or a function of the coordinates."
+        )
+    return sampler(grid, points, 8 if grid.n_dims == 1 else 4)(values.ravel())
+
+
+def _finite(value: Any, name: str) -> Array:
+    try:
+        values = np.asarray(value)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must be, or return, real numbers, but got {type(value).__name__} "
+            f"{value!r:.60}. Pass a number or a function of the coordinates."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} has NaN or infinite values. It must be finite on the domain.")
+    return values.astype(float)

@@ -1,0 +1,140 @@
+"""A uniform grid on a box."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from skbipde._typing import Array
+
+AXES = "xyz"
+
+
+def as_box(domain: Any) -> tuple[tuple[float, float], ...]:
+    """Check a domain and return one (lower, upper) pair for each axis."""
+    try:
+        box = np.atleast_2d(np.asarray(domain, dtype=float))
+    except (TypeError, ValueError):
+        box = np.empty((0, 0))
+    if box.ndim != 2 or box.shape[1] != 2 or not 1 <= len(box) <= len(AXES):
+        raise ValueError(
+            f"domain={domain!r} is not a box. Pass (x0, x1), or one such pair for each axis, "
+            "as in ((x0, x1), (y0, y1))."
+        )
+    if not (np.isfinite(box).all() and (box[:, 0] < box[:, 1]).all()):
+        raise ValueError(
+            f"domain={domain!r} is empty or infinite. Give finite ends, the lower one first."
+        )
+    return tuple((float(lower), float(upper)) for lower, upper in box)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Evenly spaced points on a box, axes in coordinate order.
+
+    Parameters
+    ----------
+    domain : (float, float), or one such pair for each axis
+        The ends of the box.
+    shape : int or tuple of int
+        Points along each axis.
+    periodic : bool, default=False
+        A periodic grid omits the upper end. Any other includes both ends.
+    """
+
+    domain: Any
+    shape: Any
+    periodic: bool = False
+
+    def __post_init__(self) -> None:
+        box, shape = as_box(self.domain), np.atleast_1d(self.shape)
+        if shape.shape != (len(box),) or shape.dtype.kind not in "iu" or (shape < 2).any():
+            raise ValueError(
+                f"The grid shape {self.shape!r} does not suit a domain of {len(box)} "
+                "dimension(s). Give one whole number of points, at least 2, for each axis."
+            )
+        object.__setattr__(self, "domain", box)
+        object.__setattr__(self, "shape", tuple(int(n) for n in shape))
+
+    @property
+    def n_dims(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return prod(self.shape)
+
+    @property
+    def spacing(self) -> Array:
+        """The distance between neighbours along each axis."""
+        return np.diff(self.domain)[:, 0] / (np.array(self.shape) - (not self.periodic))
+
+    @cached_property
+    def axes(self) -> list[Array]:
+        """The coordinates along each axis."""
+        return [
+            np.linspace(lower, upper, n, endpoint=not self.periodic)
+            for (lower, upper), n in zip(self.domain, self.shape, strict=True)
+        ]
+
+    @cached_property
+    def points(self) -> Array:
+        """Every point, of shape (size, n_dims), in C order."""
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(self.size, -1)
+
+    @cached_property
+    def sides(self) -> dict[str, Array]:
+        """The flat indices of the points on each side, by the side's name."""
+        index = np.arange(self.size).reshape(self.shape)
+        return {
+            AXES[axis] + sign: np.take(index, end, axis).ravel()
+            for axis in range(0 if self.periodic else self.n_dims)
+            for sign, end in (("-", 0), ("+", -1))
+        }
+
+    @cached_property
+    def side_count(self) -> Array:
+        """How many sides each point lies on: 0 inside, 2 or more at a corner."""
+        count = np.zeros(self.size, int)
+        for index in self.sides.values():
+            count[index] += 1
+        return count
+
+    @cached_property
+    def edge(self) -> Array:
+        """The flat indices of all the boundary points, in C order."""
+        return np.flatnonzero(self.side_count)
+
+    def refined(self, factor: int) -> "Grid":
+        """Divide each cell into `factor` parts along each axis."""
+        ends = int(not self.periodic)
+        return replace(self, shape=tuple((n - ends) * factor + ends for n in self.shape))
+
+    def locate(self, points: Any, name: str) -> Array:
+        """Check that `points` lie in the domain, and return them with shape (m, n_dims)."""
+        try:
+            array = np.array(points, dtype=float, ndmin=1)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be an array of positions: {error}") from None
+        if array.ndim == 1 and self.n_dims == 1:
+            array = array[:, None]
+        if array.ndim != 2 or array.shape[1] != self.n_dims or not len(array):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but the domain has {self.n_dims} dimension(s). "
+                f"Pass one row for each position, with shape (m, {self.n_dims})."
+            )
+        lower, upper = np.transpose(self.domain)
+        slack = 1e-6 * (upper - lower)  # Positions stored in single precision.
+        outside = ~((array >= lower - slack) & (array <= upper + slack)).all(axis=1)
+        if outside.any():
+            first = int(np.argmax(outside))
+            raise ValueError(
+                f"{outside.sum()} position(s) in {name} lie outside the domain {self.domain}; "
+                f"the first is {name}[{first}] = {array[first].tolist()}. Widen the domain, or "
+                "check that both are in the same units."
+            )
+        return np.clip(array, lower, upper)
