@@ -57,6 +57,7 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         array = checks.check_data(X, self)
         checks.check_unused_target(y, array)
         problem = self._problem(params, array.shape[1:])
+        problem.screen(array)
         previous = getattr(self, "_fitted", None) if self.warm_start else None
         fitted, found = Fitted.train(params, problem, array, generator(self.random_state), previous)
         _warn(found)
@@ -200,18 +201,18 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         """Return the samples of `X` as flat rows."""
         check_is_fitted(self)
         checks.require(isinstance(self.refine, bool | np.bool_), "refine", self.refine, "a bool")
+        if hasattr(X, "columns") and len(self._fitted.row_shape) == 1:
+            validate_data(self, X, reset=False, skip_check_array=True)
         array, shape = checks.check_data(X, self), self._fitted.problem.shape
-        fits = array.shape[1:] in (shape, (np.prod(shape),))
-        if array.ndim == 2 == len(self._fitted.row_shape) + 1:
-            validate_data(
-                self, X if hasattr(X, "columns") else array, reset=False, skip_check_array=True
-            )
-        if not fits:
+        if not hasattr(X, "columns") and array.ndim == 2 and len(self._fitted.row_shape) == 1:
+            validate_data(self, array, reset=False, skip_check_array=True)
+        if array.shape[1:] not in (shape, (np.prod(shape),)):
             raise ValueError(
                 f"Each sample of X has shape {array.shape[1:]}, but {type(self).__name__} was "
                 f"fitted on samples of shape {shape}. Pass X with shape (n_samples, "
                 f"{', '.join(map(str, shape))}), as X[None] for one sample, or fit again."
             )
+        self._fitted.problem.screen(array)
         return array.reshape(len(array), -1)
 
     def _answer(self, data: Array) -> Array:

@@ -38,7 +38,8 @@ class BurgersViscosityEstimator(BiPDEEstimator):
     times : array of shape (n_snapshots,), optional
         The times of the snapshots, in place of `dt`.
     bounds : (float, float), or one such pair for each coefficient, optional
-        Limits on the coefficients, with None for no limit. ν is never negative.
+        Limits on the coefficients, with None for no limit. ν is never negative, and by default
+        no larger than would flatten u between two snapshots.
     grid_shape : int, optional
         The number of points that flat samples unfold to or, with `sensors`, in the solver's
         coarsest grid.

@@ -44,7 +44,6 @@ class BurgersModel(GridModel):
         fit_gamma = is_word(self.gamma, "fit")
         require(fit_gamma or is_number(self.gamma), "gamma", self.gamma, 'a number or "fit"')
         self.names = ["nu", "gamma"] if fit_gamma else ["nu"]
-        self._set_bounds(params["bounds"])
         self.timeline = line = read_timeline(params, shape, MIN_POINTS)
         self.grid, self.sensors = line.grid, line.sensors
         self.shape = (len(line.times), len(self.positions))
@@ -55,6 +54,7 @@ class BurgersModel(GridModel):
         lead = self.initial is not None and line.times[0] > 0
         #: The solver's output times: those of the data, after that of a stated start state.
         self.times = np.r_[0.0, line.times] if lead else line.times
+        self._set_bounds(params["bounds"])
         stated = stated_sides(params["boundary"], self.grid)
         #: The value at each end, 0 or -1, that has a stated one.
         self.stated = {
@@ -73,6 +73,10 @@ class BurgersModel(GridModel):
         lower, upper = check_bounds(bounds, self.names)
         if upper[0] <= 0:
             raise ValueError(f"bounds keep nu at or below {upper[0]:g}, but it must be positive.")
+        # Beyond this ν, even the longest wave dies out between two snapshots.
+        ceiling = 0.5 * np.ptp(self.grid.domain) ** 2 / np.diff(self.times).min()
+        if upper[0] == np.inf and lower[0] < ceiling:
+            upper[0] = ceiling
         self.lower, self.upper = np.r_[max(lower[0], 0.0), lower[1:]], upper
 
     def _set_ladder(self, oversample: int | str) -> None:
@@ -117,7 +121,7 @@ class BurgersModel(GridModel):
         return np.arange(len(self.stated), min(_MAX_START_TERMS, 3 * self.grid.size // 2))
 
     def _start_functions(self, x: Array) -> tuple[Array, Array]:
-        """Return the part (p,) of the start state that meets the stated ends, and the rest (p, q)."""
+        """Return the start state's part (p,) that meets the stated ends, and its functions."""
         s, degrees = np.interp(x, self.grid.domain[0], (-1, 1)), self._start_degrees()
         if self.grid.periodic:
             phase = np.pi / 2 * (np.arange(len(degrees)) % 2)
@@ -216,6 +220,10 @@ class BurgersModel(GridModel):
         k = len(self.names)
         return np.eye(k) / scales[:, :k, None] ** 2
 
+    def effort(self, coef: Array, data: Array, level: int) -> Array:
+        """Return the cost of the time steps that each row needs."""
+        return self.decoder(level).effort(coef, np.nan_to_num(data))
+
     def _even(self, data: Array) -> tuple[Array, Array, Array]:
         """Return complete runs on `grid`, with their positions and times."""
         x, t = self.grid.axes[0], self.timeline.times
@@ -241,12 +249,34 @@ class BurgersModel(GridModel):
 
     def guesses(self, data: Array) -> Array:
         """Propose the weak form's answer, and one viscous enough for the data's grid."""
-        nu, gamma, _ = weak_form.regress(
+        nu, gamma, unexplained = weak_form.regress(
             *self._even(data), None if self.gamma == "fit" else self.gamma
         )
+        # Where the regression fails, its ν means little, and a large one is slow to try.
+        modest = 0.05 * np.ptp(self.grid.domain) ** 2 / np.ptp(self.times)
+        nu = np.where(unexplained > 0.1, np.minimum(nu, modest), nu)
         smooth = np.abs(gamma) * residuals.amplitude(data) * self.grid.spacing[0] / 2
         candidates = [np.maximum(nu, smooth / 20), np.where(nu < smooth, smooth, np.nan)]
         return np.stack([np.c_[value, gamma][:, : len(self.names)] for value in candidates])
+
+    def screen(self, X: Array) -> None:
+        """Refuse one run of shape (n_t, n_x) that would be read as flat pairs."""
+        if X.ndim != 2 or self.shape[0] != 2 or len(X) < 3:
+            return
+        X = X[:64]
+        halves = np.median(residuals.rms(np.subtract(*np.split(X, 2, axis=1))))
+        if halves < max(
+            0.3 * residuals.amplitude(X).max(), 3 * np.median(residuals.rms(np.diff(X, axis=0)))
+        ):
+            return
+        pairs = weak_form.regress(*self._even(X), None if self.gamma == "fit" else self.gamma)
+        if np.median(pairs.unexplained) > 0.1 or np.median(pairs.nu) < 0:
+            raise ValueError(
+                f"A two-dimensional X is read as flat pairs of {self.shape[1]} values each, but "
+                "its rows follow each other closely and their halves do not, so it looks like one "
+                "run of shape (n_t, n_x). Pass X[None], or make_pairs(X, p). If these are pairs, "
+                "pass them with shape (n_samples, 2, n_x)."
+            )
 
     def explain(self, sample: Array, failed: bool = False) -> list[str]:
         """List the causes of trouble that one sample shows signs of."""
@@ -291,8 +321,8 @@ class BurgersModel(GridModel):
     def _looks_transposed(self, runs: Array, unexplained: float) -> bool:
         if self.sensors is not None or runs.shape[1] < MIN_POINTS:
             return False
-        axes = (np.linspace(0, 1, n) for n in runs.shape[1:])
-        swapped = weak_form.regress(runs.swapaxes(1, 2), *axes)
+        x, t = (np.linspace(0, 1, n) for n in runs.shape[1:])
+        swapped = weak_form.regress(runs.swapaxes(1, 2), x, t)
         return bool(swapped.unexplained[0] < min(0.05, 0.2 * unexplained))
 
     def _start_is_unresolved(self, sample: Array) -> bool:

@@ -63,7 +63,7 @@ def check_shared(params: dict[str, Any]) -> None:
 def check_data(X: Any, estimator: Any) -> Array:
     """Return `X` as floats, with NaN for what is missing or masked."""
     if np.ma.isMaskedArray(X):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     X = check_array(
         X,
         dtype=np.float64,

@@ -92,9 +92,9 @@ class Fitted:
             found.append(ConvergenceWarning(text))
         if (flags := ~(learned.features.novelty(data) < _FAR)).any():
             text = (
-                f"The encoder has seen nothing like {diagnosis.which(flags, labels)}, so its answer "
-                "may be far off. Set refine=True, or train on such samples, with noise set to "
-                "their noise level."
+                f"The encoder has seen nothing like {diagnosis.which(flags, labels)}, so its "
+                "answer may be far off. Set refine=True, or train on such samples, with noise set "
+                "to their noise level."
             )
             found.append(MisfitWarning(text))
         if (flags := ((coef == problem.lower) | (coef == problem.upper)).any(axis=1)).any():

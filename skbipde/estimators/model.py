@@ -57,6 +57,9 @@ class GridModel(ABC):
         """Where the measurements are taken, with shape (m, n_dims)."""
         return self.grid.points if self.sensors is None else self.sensors
 
+    def screen(self, X: Array) -> None:  # noqa: B027
+        """Refuse `X`, as the user laid it out, if it clearly is not what that layout means."""
+
     def decoder(self, level: int) -> Decoder:
         """Return the solver of one level, which reports at the measured positions."""
         return self._once(("decoder", level), lambda: self._decoder(level, self.positions))
@@ -136,4 +139,5 @@ def is_smooth(lines: Array, data: Array, spiky: bool) -> Array:
 
 def is_constant(sample: Array) -> bool:
     """Say whether a sample's values differ by no more than round-off."""
-    return bool(np.nanmax(sample) - np.nanmin(sample) <= 1e-14 * np.nanmax(np.abs(sample)))
+    seen = sample[np.isfinite(sample)]
+    return bool(len(seen) > 1 and np.ptp(seen) <= 1e-14 * np.abs(seen).max())

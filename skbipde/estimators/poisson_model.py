@@ -22,6 +22,7 @@ from skbipde.problem.grid import AXES, Grid, as_box
 from skbipde.problem.interpolation import lagrange
 
 _SENSOR_GRID = {1: 129, 2: 33, 3: 17}
+_METRIC_POINTS = 503
 _MAX_POINTS = 60_000  # The finest grid that is chosen unasked.
 
 
@@ -184,9 +185,21 @@ class PoissonModel(GridModel):
             yield self._side_functions(side, self.positions[near]), data[:, near]
 
     def metric(self, coef: Array, data: Array) -> Array:
-        """Measure a change by its root mean square in D, beside the mean of D."""
-        mean = coef @ self.functions.mean(axis=1) + self.offset.mean()
-        return self.gram / mean[:, None, None] ** 2
+        """Measure a change by the root mean square of δD / D.
+
+        Steps then shorten where D is low, and follow the limit D > 0 and do not jam against it.
+        """
+        points = np.linspace(0, self.grid.size - 1, min(self.grid.size, _METRIC_POINTS)).astype(int)
+        functions = self.functions[:, points]
+        D = np.abs(coef @ functions + self.offset[points])
+        mean = D.mean(axis=1)[:, None, None]
+        relative = functions / np.maximum(D[:, None], 1e-3 * mean)
+        # The whole grid's share keeps a function that lies between these points from vanishing.
+        return relative @ relative.swapaxes(1, 2) / len(points) + 0.01 * self.gram / mean**2
+
+    def effort(self, coef: Array, data: Array, level: int) -> Array:
+        """Return the cost of about ten iterations, whatever the coefficients."""
+        return np.full(len(coef), 10.0 * self.grids[level].size)
 
     def baseline(self, data: Array) -> Array:
         """Return the prediction that u is constant."""
@@ -202,7 +215,7 @@ class PoissonModel(GridModel):
         return np.stack([constant, np.broadcast_to(middle, constant.shape)])
 
     def _constant(self, data: Array) -> Array:
-        """Estimate a constant D, as the weight of the source's response among harmonic functions."""
+        """Estimate a constant D, from the weight of the source's response in the data."""
 
         def design() -> Array:
             layer = FiniteDifferencePoisson(

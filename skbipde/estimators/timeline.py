@@ -101,8 +101,8 @@ def _unfold(shape: tuple[int, ...], n_t: int | None, n_x: int | None) -> tuple[i
         count = n_t or (shape[0] // n_x if n_x else 2)
         if not count or shape[0] % count or (n_x and count * n_x != shape[0]):
             raise ValueError(
-                f"X has {shape[0]} feature(s), which do not split into {n_t or 'the' if n_x else count} "
-                f"snapshots of {n_x or 'equally many'} values. {layout}."
+                f"X has {shape[0]} feature(s), which do not split into {max(count, 2)} snapshots "
+                f"of {n_x or 'equally many'} values. {layout}."
             )
         return count, shape[0] // count
     if len(shape) != 2:

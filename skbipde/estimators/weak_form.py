@@ -68,4 +68,7 @@ def regress(runs: Array, x: Array, t: Array, gamma: float | None = None) -> Regr
     rest = change - terms[..., 1] * coef[:, 1:]
     coef[:, free] = (np.linalg.pinv(terms[..., free], rcond=1e-8) @ rest[..., None])[..., 0]
     left = ((change - (terms @ coef[..., None])[..., 0]) ** 2).sum(axis=1)
-    return Regression(*(coef * scale).T, left / ((change**2).sum(axis=1) + 1e-300))
+    unexplained = left / ((change**2).sum(axis=1) + 1e-300)
+    # A handful of equations can be met by chance.
+    coef *= scale
+    return Regression(coef[:, 0], coef[:, 1], np.maximum(unexplained, change.shape[1] < 4))

@@ -52,8 +52,9 @@ class Curves:
             energy = power @ np.exp(np.minimum(2 * np.outer(rank, _DECAYS), 200))
             a = (np.log(energy / total.clip(1e-300) + 1e-300) / 2).clip(_SMALLEST, _LARGEST)
             cost = energy * np.exp(-2 * a) / 2 + total * a - np.outer(weight @ rank, _DECAYS)
+            # A slow decay has to earn its many weights, or it would take up some of the noise.
             # Averaging over the decays, not picking one, keeps the update continuous.
-            share = softmax(-cost, axis=1)
+            share = softmax(-cost - 0.5 / _DECAYS, axis=1)
             seen = total[:, 0] > 1e-9
             new = np.stack([(share * a).sum(axis=1), share @ _DECAYS], axis=1)
             smoothness[seen, curve] = new[seen]
@@ -62,7 +63,9 @@ class Curves:
     def wanted(self, smoothness: Array, reach: Array) -> Array:
         """Mark the weights that matter, given each curve's effect (n, n_curves) in noise levels."""
         spread = self.spread(smoothness, np.arange(len(self.degree)))
-        return (spread * reach[:, self.owner] > _VISIBLE) | (self.rank <= 2)
+        present = np.exp(smoothness[..., 0]) * reach > 2  # Or else the whole curve is noise.
+        visible = (spread * reach[:, self.owner] > _VISIBLE) & present[:, self.owner]
+        return visible | (self.rank <= 2)
 
     def resized(self, active: Array, smoothness: Array, effect: Array) -> Array:
         """Return the active set that the prior now asks for, at most half as large again."""

@@ -49,7 +49,14 @@ def findings(
     if (flags := solution.failed).any():
         text = f"The solver found no solution for {which(flags, numbers)}, so the answer is NaN. "
         found.append(ConvergenceWarning(text + cause(flags, "")))
-    if (flags := solution.misfit).any():
+    if (flags := solution.misfit & solution.noisier).any():
+        text = (
+            f"The residual of {which(flags, numbers)} is {solution.rms[worst(flags)]:.2g}, more "
+            "than the stated noise. The error bars use the larger level. Raise noise, or set it "
+            'to "auto"; if it is right, the model misses the data.'
+        )
+        found.append(MisfitWarning(text))
+    if (flags := solution.misfit & ~solution.noisier).any():
         row = worst(flags)
         random_part = min(solution.random_part[row], solution.noise[row])
         text = (
@@ -71,7 +78,7 @@ def findings(
         )
         text = f"The data cannot determine {what} in {which(flags, numbers)}. "
         found.append(IdentifiabilityWarning(text + cause(flags, remedy)))
-    if (flags := solution.pressing.any(axis=1)).any():
+    if (flags := solution.on_bound).any():
         pressing = solution.pressing[worst(flags)]
         j = int(np.flatnonzero(pressing)[0])
         side, bound = (
@@ -188,7 +195,7 @@ def report(problem: InverseProblem, data: Array, solution: Solution, novel: Arra
         ),
         misfit=solution.misfit,
         undetermined=solution.undetermined,
-        on_bound=solution.pressing.any(axis=1),
+        on_bound=solution.on_bound,
         unconverged=solution.unconverged | solution.unresolved | solution.failed,
         unusual=solution.unusual | novel,
         warnings=[str(finding) for finding in findings(problem, data, solution)],

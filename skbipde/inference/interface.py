@@ -50,6 +50,9 @@ class InverseProblem(Protocol):
     def metric(self, coef: Array, data: Array) -> Array:
         """Return (n, k, k) matrices in which a change of length 1 is as large as the answer."""
 
+    def effort(self, coef: Array, data: Array, level: int) -> Array:
+        """Estimate the cost of each solve, in updates of one grid point."""
+
     def solve(self, theta: Array, data: Array, level: int) -> Array:
         """Return the solutions (n, m), with a row of NaN where there is none."""
 

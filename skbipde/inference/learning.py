@@ -86,7 +86,7 @@ def learn(
     repeats = -(-512 // len(held)) if lessons.noise and len(held) else 1
     checks = np.tile(held[:1024], repeats)
     size = min(len(checks), 128)
-    parts = np.resize(checks, (len(checks) // size, size)) if size else []
+    parts = np.resize(checks, (len(checks) // max(size, 1), size))
     schedule = recipe.schedule
     variety = quadratic(metric, lessons.coef - lessons.coef.mean(axis=0)).mean()
     if schedule.epochs == "auto" and variety < 1e-8 and recipe.factory is None and not previous:
@@ -214,9 +214,13 @@ class _Lessons:
         conditions, _ = problem.exercises(self.states[rows], self.rng)
         own = problem.trainer().solve(self.coef[rows], *conditions)
         mean = problem.trainer().solve(np.tile(self.coef.mean(axis=0), (len(rows), 1)), *conditions)
+        size = residuals.amplitude(own)
+        faintest = 1e-4 * np.median(size)
         unit = max(
-            residuals.rms((own - mean).reshape(1, -1))[0], 1e-8 * residuals.amplitude(own)[0]
+            residuals.rms(((own - mean) / size.clip(faintest)[:, None]).reshape(1, -1))[0], 1e-8
         )
         decoder = problem.trainer()
-        limits = (tf.constant(value) for value in (np.float64(unit), problem.lower, problem.upper))
+        limits = (
+            tf.constant(v, tf.float64) for v in (unit, faintest, problem.lower, problem.upper)
+        )
         return Objective(decoder.kernel, decoder.operators, loss, *limits)

@@ -30,18 +30,16 @@ def learn_population(solution: Solution, metric: Array) -> Population | None:
         return None
 
     mean = place.mean(axis=0)
-    # A spread below this cannot be told from none, with so many samples and so much noise.
-    least = 1.5 * np.sqrt(2 / n) * inverse(information.mean(axis=0) + np.eye(k)) + 1e-12 * np.eye(k)
-    root = np.linalg.cholesky(least)
-    spread = np.cov(place.T).reshape(k, k) + least
+    typical = inverse(information.mean(axis=0) + np.eye(k)) + 1e-12 * np.eye(k)
+    spread = np.cov(place.T).reshape(k, k) + typical
     for _ in range(150):  # Expectation-maximisation.
         precision = inverse(spread)
         blur = inverse(information + precision)
         likely = times(blur, evidence + precision @ mean)
         mean = likely.mean(axis=0)
         spread = (likely - mean).T @ (likely - mean) / (n - 1) + blur.mean(axis=0)
-        values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, spread).T))
-        spread = (root @ vectors * values.clip(1)) @ (root @ vectors).T
+    # The spread is itself uncertain, and too narrow a prior does more harm than too wide a one.
+    spread += 1.5 * np.sqrt(2 / n) * (spread + typical)
 
     # What training held fixed says nothing about how it varies, so it gets no prior.
     values, vectors = np.linalg.eigh(spread)

@@ -19,6 +19,7 @@ from skbipde.inference.solution import Settings, Solution
 _MAX_ITERATIONS = 50
 _MAX_RETRIES = 8
 _MAX_RADIUS = 4.0
+_PATIENCE = 1e7  # Point updates: a few tenths of a second.
 _ENTRIES_AT_ONCE = 2e7  # Of the Jacobian, so that memory follows the batch and not the data.
 
 
@@ -137,12 +138,23 @@ class _Batch:
         # Such a step is taken on trust, since the error of linearising is its square.
         trusted = (size < 1e-6) | (slight & (local.length(step) < 0.02))
         settled = trusted | (np.abs(gain) < 1e-3)
-        stuck = ~settled if last else self._search(rows, level, columns, local, marginal, ~settled)
+        stuck = ~settled & (last | self._hopeless(rows, level, local, step, len(columns) + 3))
+        stuck |= self._search(rows, level, columns, local, marginal, ~settled & ~stuck)
         self.fit.unconverged[rows] = stuck & ~slight & (local.length(step) > 1e-3)
         done = settled | stuck
         if done.any():
             step = step * trusted[:, None]
             self._settle(rows[done], level, columns, local[done], step[done], used[done], last)
+
+    def _hopeless(self, rows: Array, level: int, local: Local, step: Array, solves: int) -> Array:
+        """Mark the rows where `solves` solves would be slow, and still leave a gross misfit."""
+        coef = (self.fit.coef[rows] + step[:, : self.k]).clip(self.problem.lower)
+        slow = solves * self.problem.effort(coef, self.tame[rows], level) > _PATIENCE
+        if not slow.any():
+            return slow
+        left = np.where(local.weight > 0, local.remainder(step), np.nan)
+        gross = residuals.rms(left) > np.maximum(0.05, 0.5 * residuals.rms(self.residual[rows]))
+        return slow & gross & (residuals.redundancy(left, self.problem.neighbours) > 3)
 
     def _linearise(self, rows: Array, level: int, columns: Array) -> Local:
         fit, problem, k, unit = self.fit, self.problem, self.k, self.unit[rows, None]
@@ -272,6 +284,7 @@ class _Batch:
 
         finer = self.residual[rows]
         doubtful = residuals.rms(kept) > 1e-9 + 10 * self.floor[rows] * self.exact
+        doubtful &= ~self._hopeless(rows, level + 1, local, 0 * step, 1)
         if doubtful.any():
             finer[doubtful] = self._misfit(rows[doubtful], theta[doubtful], level + 1)
         check = compare(self.problem, local, finer, level, redundancy)
@@ -283,7 +296,9 @@ class _Batch:
         climb = check.needed & hopeful & (level + 1 < len(self.problem.tolerances))
         fit.level[rows[climb]] += 1
         self.residual[rows[climb]] = finer[climb]
-        again = climb | self._grow(rows, columns, local, hopeful & ~climb & (self.futile[rows] < 1))
+        # More freedom in the curves must not be spent on the solver's own error.
+        free = hopeful & ~climb & (self.futile[rows] < 1) & (check.gap < 0.1 * rss)
+        again = climb | self._grow(rows, columns, local, free)
         if not last:
             again |= self._leave_population(rows, local, ~again)
         self.radius[rows] = 2.0

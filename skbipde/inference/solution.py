@@ -1,7 +1,7 @@
 """The settings and the result of inverting samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ class Population:
 class Settings:
     """Everything besides a sample that its answer depends on."""
 
-    noise: NoiseModel = NoiseModel()
+    noise: NoiseModel = field(default_factory=NoiseModel)
     population: Population | None = None
     robust: bool = False
     first_level: int = 0
@@ -57,6 +57,8 @@ class Solution:
     #: The coefficients that take part in a change that the data do not see at all.
     unseen: Array
     misfit: Array
+    #: Whether the residual looks like noise, but more of it than the user stated.
+    noisier: Array
     undetermined: Array
     unconverged: Array
     unresolved: Array
@@ -69,9 +71,9 @@ class Solution:
         shapes |= dict.fromkeys(("coef", "gradient", "weakest", "pressing", "unseen"), (k,))
         shapes |= {"covariance": (k, k), "information": (k, k), "active": (n_nuisance,)}
         flags = ["active", "exact", "unseen", "misfit", "undetermined"]
-        flags += ["unconverged", "unresolved", "unusual"]
+        flags += ["unconverged", "unresolved", "unusual", "noisier"]
         types: dict[str, type] = {"level": int, **dict.fromkeys(flags, bool)}
-        names = [field.name for field in fields(cls)]
+        names = [each.name for each in fields(cls)]
         return cls(*(np.zeros((n, *shapes.get(f, ())), types.get(f, float)) for f in names))
 
     def __getitem__(self, rows: Any) -> Self:
@@ -85,6 +87,11 @@ class Solution:
     def failed(self) -> Array:
         """Which samples have no solution at all."""
         return np.isnan(self.coef[:, 0])
+
+    @property
+    def on_bound(self) -> Array:
+        """Which samples press on a bound."""
+        return np.abs(self.pressing).sum(axis=1) > 0
 
     def theta(self, rows: Array) -> Array:
         """Return the unknowns of `rows`, which are all exact or all not."""

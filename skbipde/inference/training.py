@@ -28,12 +28,16 @@ class Batch(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The mismatch to minimise, with residuals in units of `unit`."""
+    """The mismatch to minimise, with residuals in units of `unit` times a sample's size.
+
+    No sample counts as smaller than `faintest`.
+    """
 
     kernel: Callable[..., Tensor]
     operators: Any
     loss: str
     unit: Tensor
+    faintest: Tensor
     lower: Tensor
     upper: Tensor
 
@@ -75,7 +79,7 @@ def train(
     moments = tuple(tf.zeros((2, *w.shape), w.dtype) for w in trainable)
     history: dict[str, list[float]] = {"loss": [], "val_loss": [], "learning_rate": []}
     bar = keras.utils.Progbar(epochs, stateful_metrics=history, unit_name="epoch")
-    best, best_epoch, best_weights = np.inf, 0, (trainable, others)
+    best, best_weights, milestone, milestone_epoch = np.inf, (trainable, others), np.inf, 0
     progress, pace, count = 0.0, 1 / (epochs * steps), 0
     while progress < 1 - pace / 2:
         losses = []
@@ -101,8 +105,10 @@ def train(
             history["val_loss"].append(_mean(losses))
         epoch, score = len(history["loss"]), history["val_loss" if validation else "loss"][-1]
         if score < best:
-            best, best_epoch, best_weights = score, epoch, (trainable, others)
-        elif epoch - best_epoch >= max(10, epochs // 4):
+            best, best_weights = score, (trainable, others)
+        if score < 0.98 * milestone:
+            milestone, milestone_epoch = score, epoch
+        elif epoch - milestone_epoch >= max(10, epochs // 4):
             pace = max(pace, (1 - progress) / (steps * max(3, epochs // 15)))
         if schedule.verbose:
             latest = [(name, values[-1]) for name, values in history.items() if values]
@@ -130,7 +136,9 @@ def _loss(objective: Objective, coef: Tensor, batch: Batch) -> Tensor:
     # A proposal beyond a bound is solved at the bound, and keeps that gradient to come back by.
     coef += tf.stop_gradient(tf.clip_by_value(coef, objective.lower, objective.upper) - coef)
     u = objective.kernel(objective.operators, coef, *batch.conditions)
-    return mismatch((u - batch.target) / objective.unit, objective.loss)
+    # Each sample is measured against its own size, or faint ones would not be learned.
+    size = tf.maximum(tf.math.reduce_std(batch.target, axis=1, keepdims=True), objective.faintest)
+    return mismatch((u - batch.target) / (size * objective.unit), objective.loss)
 
 
 @compiled

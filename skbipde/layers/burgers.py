@@ -14,6 +14,7 @@ from skbipde.problem.interpolation import Stencil
 
 _DIFFUSION_NUMBER = 0.55  # The limit of ν dt / h² is 0.63.
 _NUDGE = 1e-6
+_OVERHEAD = 300  # A step costs at least as much as this many grid points do.
 _MAX_WORK = 3e8  # Grid points times steps for one sample: several seconds.
 
 
@@ -84,7 +85,7 @@ class CompactBurgers(Decoder):
         self.supports_jit = False  # XLA cannot store a loop of unknown length for its gradient.
         self.n_coef = 2 if gamma == "fit" else 1
         self.n_conditions = grid.size + (0 if grid.periodic else 2 * len(self.times) - 2)
-        self.solution_shape = (len(self.times), len(self.probe.index))
+        self.solution_shape = (len(self.times), len(self.probe.nodes))
         ends = np.zeros((2, grid.size))
         ends[[0, 1], [0, -1]] = not grid.periodic
         self.operators = _Operators(
@@ -149,7 +150,14 @@ class CompactBurgers(Decoder):
         u = self._run(nu_gamma, nudged, np.concatenate([steps, steps[rows]]))
         return (u[n:] - u[rows]) / _NUDGE
 
+    def effort(self, coef: Array, values: Array) -> Array:
+        """Return each row's cost in grid-point updates, for a solution as large as `values`."""
+        steps = _steps(self.operators, _both(self.operators, tf.constant(coef)), values).numpy()
+        return np.where(steps[:, 0] > 0, steps.sum(axis=1) * max(self.grid.size, _OVERHEAD), np.inf)
+
     def _run(self, nu_gamma: Array, conditions: Array, steps: Array) -> Array:
+        if not steps.any():
+            return np.full((len(steps), np.prod(self.solution_shape)), np.nan)
         # A batch lasts as long as its slowest row, so rows of similar cost go together.
         order = np.argsort(steps.sum(axis=1), kind="stable")
         rows = (part[order] for part in (nu_gamma, conditions, steps))
@@ -174,7 +182,7 @@ def _edge_rates(times: Array) -> Stencil:
     powers = np.arange(width)
     series = np.linalg.inv(s[:, :, None] ** powers) * powers[:, None]
     # Across very uneven times a wide polynomial swings wildly, and a straight line is safer.
-    wild = np.abs(series).sum(axis=(1, 2)) > 500
+    wild = np.abs(series).sum(axis=(1, 2)) > 1e5
     series[wild] = 0
     series[wild, 1] = (s[wild] == 1) * 1.0 - (s[wild] == 0)
     return as_tensors(Stencil(index, series[:, 1:]))
@@ -191,7 +199,7 @@ def _steps(ops: _Operators, nu_gamma: Tensor, conditions: Tensor) -> Tensor:
     speed = tf.abs(gamma) * tf.reduce_max(tf.abs(conditions), axis=1, keepdims=True)
     rate = nu / (_DIFFUSION_NUMBER * ops.spacing**2) + speed / (ops.courant * ops.spacing)
     steps = tf.maximum(tf.math.ceil(rate * ops.durations), ops.min_steps)
-    work = tf.reduce_sum(steps, axis=1, keepdims=True) * ops.ends.shape[1]
+    work = tf.reduce_sum(steps, axis=1, keepdims=True) * max(ops.ends.shape[1], _OVERHEAD)
     return tf.stop_gradient(tf.where((nu >= 0) & (work <= _MAX_WORK), steps, tf.zeros_like(steps)))
 
 
@@ -205,7 +213,7 @@ def _march(ops: _Operators, nu_gamma: Tensor, conditions: Tensor, steps: Tensor)
     inside = 1 - tf.reduce_sum(ops.ends, axis=0)
     if ops.edge_rates is not None:
         edges = tf.concat([start[:, :1], start[:, -1:], shifted[:, n_x:]], axis=1)
-        edges = tf.gather(tf.reshape(edges, (-1, n_intervals + 1, 2)), ops.edge_rates.index, axis=1)
+        edges = tf.gather(tf.reshape(edges, (-1, n_intervals + 1, 2)), ops.edge_rates.nodes, axis=1)
         series = tf.einsum("ipw,niwe->ipne", ops.edge_rates.weight, edges)
 
     def interval(i: Tensor, v: Tensor, record: Any) -> tuple[Any, ...]:
@@ -240,7 +248,7 @@ def _march(ops: _Operators, nu_gamma: Tensor, conditions: Tensor, steps: Tensor)
     record = tf.TensorArray(tf.float64, n_intervals + 1).write(0, sample(ops.probe, start))
     _, end, record = tf.while_loop(lambda i, *_: i < n_intervals, interval, (0, start, record))
     u = tf.reshape(
-        tf.transpose(record.stack(), (1, 0, 2)), (-1, (n_intervals + 1) * ops.probe.index.shape[0])
+        tf.transpose(record.stack(), (1, 0, 2)), (-1, (n_intervals + 1) * ops.probe.nodes.shape[0])
     )
     # The true solution never leaves its starting range, so one far outside it has diverged.
     reach = tf.reduce_max(tf.abs(shifted), axis=1, keepdims=True)

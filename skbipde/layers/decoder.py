@@ -103,9 +103,9 @@ class Decoder(keras.layers.Layer, ABC):
 
 def as_tensors(stencil: Stencil) -> Stencil:
     """Move a stencil into TensorFlow."""
-    return Stencil(tf.constant(stencil.index.astype(np.int32)), tf.constant(stencil.weight))
+    return Stencil(tf.constant(stencil.nodes.astype(np.int32)), tf.constant(stencil.weight))
 
 
 def sample(probe: Stencil, u: Tensor) -> Tensor:
     """Read flat grid values `u`, of shape (n, size), at the sensors."""
-    return tf.reduce_sum(tf.gather(u, probe.index, axis=1) * probe.weight, axis=-1)
+    return tf.reduce_sum(tf.gather(u, probe.nodes, axis=1) * probe.weight, axis=-1)

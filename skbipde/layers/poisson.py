@@ -151,6 +151,9 @@ def _checked_field(ops: _Operators, coef: Tensor, source: Tensor, edge: Tensor) 
     faces = _faces(ops, coef)
     axes = list(range(1, len(faces) + 1))
     positive = tf.reduce_all([tf.reduce_all(c > 0, axes, keepdims=True) for c in faces], axis=0)
+    positive &= tf.reshape(
+        tf.reduce_all(coef @ ops.basis + ops.offset >= 0, 1), (-1, *[1] * len(axes))
+    )
     u = _field(ops, tuple(tf.where(positive, c, tf.ones_like(c)) for c in faces), source, edge)
     return tf.where(positive, u, tf.constant(np.nan, u.dtype))
 

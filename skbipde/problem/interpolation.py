@@ -9,14 +9,14 @@ from skbipde.problem.grid import Grid
 
 
 class Stencil(NamedTuple):
-    """Value i is the sum over j of ``weight[i, j] * values[index[i, j]]``."""
+    """Value i is the sum over j of ``weight[i, j] * values[nodes[i, j]]``."""
 
-    index: Array
+    nodes: Array
     weight: Array
 
     def __call__(self, values: Array) -> Array:
         """Interpolate along the last axis."""
-        return np.einsum("...ij,ij->...i", values[..., self.index], self.weight)
+        return np.einsum("...ij,ij->...i", values[..., self.nodes], self.weight)
 
 
 def lagrange(nodes: Array, at: Array, width: int, period: float | None = None) -> Stencil:
@@ -44,7 +44,7 @@ def sampler(grid: Grid, points: Array, width: int) -> Stencil:
         if np.abs(np.abs(line.weight).sum(axis=1) - 1).max() < 1e-11 and width > 2:
             # Every point is on a grid line, so one node each is enough.
             nearest = line.weight.argmax(axis=1)[:, None]
-            line = Stencil(np.take_along_axis(line.index, nearest, 1), np.ones(nearest.shape))
-        index = (index[:, :, None] * grid.shape[axis] + line.index[:, None]).reshape(len(index), -1)
+            line = Stencil(np.take_along_axis(line.nodes, nearest, 1), np.ones(nearest.shape))
+        index = (index[:, :, None] * grid.shape[axis] + line.nodes[:, None]).reshape(len(index), -1)
         weight = (weight[:, :, None] * line.weight[:, None]).reshape(len(index), -1)
     return Stencil(index, weight)

@@ -1,0 +1,52 @@
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pytest
+
+from skbipde import Dirichlet, PoissonInverseRegressor, Polynomial
+
+LOAD = """
+import sys, joblib, numpy as np
+for estimator, X, refined, alone in joblib.load(sys.argv[1]):
+    np.testing.assert_array_equal(estimator.predict(X, return_std=True), refined)
+    np.testing.assert_array_equal(estimator.encoder_(X), alone)
+"""
+
+
+def test_saved_estimators_answer_alike_in_a_fresh_process(rod, run, run_estimator, rng, tmp_path):
+    params = {"source": lambda x: np.sin(np.pi * x), "boundary": {"x-": Dirichlet(lambda x: 0.2)}}
+    noisy = rod.data + 0.005 * rng.normal(size=rod.data.shape)
+    with_lambdas = PoissonInverseRegressor(**params, basis=Polynomial(1), epochs=5).fit(noisy)
+    cases = [
+        (est, X, est.predict(X, return_std=True), est.encoder_(X).numpy())
+        for est, X in [(with_lambdas, noisy[:3]), (run_estimator, run.data)]
+    ]
+    joblib.dump(cases, tmp_path / "saved.joblib")
+    subprocess.run([sys.executable, "-c", LOAD, tmp_path / "saved.joblib"], check=True)
+
+
+def test_the_state_is_plain_data_under_public_names(rod, rod_estimator):
+    saved = pickle.dumps(rod_estimator, protocol=2)
+    modules = {arg.split()[0] for op, arg, _ in pickletools.genops(saved) if op.name == "GLOBAL"}
+    ours = {name for name in modules if not name.startswith(("numpy", "_codecs", "__builtin__"))}
+    assert ours == {"skbipde", "skbipde.datasets.poisson"}
+    loaded = pickle.loads(saved)
+    assert vars(loaded).keys() == vars(rod_estimator).keys()
+    assert (loaded.history_, loaded.noise_) == (rod_estimator.history_, rod_estimator.noise_)
+
+
+def test_a_newer_format_is_refused(rod_estimator):
+    state = {**rod_estimator.__getstate__(), "format": 99}
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        PoissonInverseRegressor().__setstate__(state)
+
+
+def test_a_lambda_from_another_python_is_refused():
+    state = PoissonInverseRegressor(source=lambda x: x).__getstate__()
+    state["params"]["python"] = (3, 7)
+    with pytest.raises(ValueError, match=r"only Python 3\.7"):
+        PoissonInverseRegressor().__setstate__(state)

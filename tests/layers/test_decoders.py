@@ -1,0 +1,81 @@
+"""What every layer promises, checked on one list of layers."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from reference import central_difference
+
+from skbipde import Polynomial
+from skbipde.layers import CompactBurgers, FiniteDifferencePoisson, Grid
+
+TIMES = [0, 0.05, 0.12]
+LAYERS = {
+    "poisson-1d": lambda: FiniteDifferencePoisson(Grid((0, 1), 9), np.cos, Polynomial(1), 1.0),
+    "poisson-2d-sensors": lambda: FiniteDifferencePoisson(
+        Grid(((0, 1), (0, 2)), (7, 9)), 3.0, Polynomial(1), 1.0, sensors=[[0.3, 1], [0.8, 0.1]]
+    ),
+    "poisson-3d": lambda: FiniteDifferencePoisson(Grid(((0, 1),) * 3, (4, 5, 6)), 3.0),
+    "burgers-dirichlet": lambda: CompactBurgers(Grid((0, 1), 12), TIMES, "fit"),
+    "burgers-periodic": lambda: CompactBurgers(Grid((0, 1), 12, True), TIMES, sensors=[0.2, 0.99]),
+}
+
+
+@pytest.fixture(scope="module", params=LAYERS)
+def case(request):
+    layer, rng = LAYERS[request.param](), np.random.default_rng(0)
+    coef = rng.uniform(0.05, 0.1, (2, layer.n_coef))
+    return layer, coef, rng.uniform(0, 0.5, (2, layer.n_conditions))
+
+
+def test_gradient_matches_finite_differences(case, rng):
+    layer, *inputs = case
+    weights = rng.normal(size=(2, *layer.solution_shape))
+    tensors = [tf.constant(part) for part in inputs]
+    with tf.GradientTape() as tape:
+        tape.watch(tensors)
+        total = tf.reduce_sum(layer(tensors) * weights)
+    for i, gradient in enumerate(tape.gradient(total, tensors)):
+        direction = rng.normal(size=inputs[i].shape)
+
+        def value(part, i=i):
+            return layer.solve(*inputs[:i], part, *inputs[i + 1 :]).ravel() @ weights.ravel()
+
+        expected = central_difference(value, inputs[i], direction)
+        assert np.sum(tf.convert_to_tensor(gradient) * direction) == pytest.approx(expected, 1e-5)
+
+
+def test_directional_derivatives_match_finite_differences(case, rng):
+    layer, coef, conditions = case
+    a, b = 0.1 * rng.normal(size=coef.shape), rng.normal(size=conditions.shape)
+    expected = central_difference(lambda s: layer.solve(coef + s * a, conditions + s * b), 0, 1)
+    got = layer.differentiate(coef, conditions, np.array([1, 0]), a[::-1], b[::-1])
+    np.testing.assert_allclose(got[::-1], expected, atol=2e-5)
+
+
+def test_training_kernel_has_the_gradient_of_the_solver(case, rng):
+    layer, coef, conditions = case
+    rest = [conditions] + [np.full((2, 1), 0.7)] * isinstance(layer, CompactBurgers)
+    direction, tensor = rng.normal(size=coef.shape), tf.constant(coef)
+    with tf.GradientTape() as tape:
+        tape.watch(tensor)
+        total = tf.reduce_sum(layer.kernel(layer.operators, tensor, *map(tf.constant, rest)) ** 2)
+    expected = central_difference(lambda c: (layer.solve(c, *rest) ** 2).sum(), coef, direction)
+    assert np.sum(tape.gradient(total, tensor) * direction) == pytest.approx(expected, 1e-3)
+
+
+def test_layer_works_in_a_saved_keras_model(case, tmp_path):
+    layer, coef, conditions = case
+    inputs = [keras.Input(part.shape[1:], dtype="float64") for part in (coef, conditions)]
+    keras.Model(inputs, layer(inputs)).save(tmp_path / "model.keras")
+    model = keras.saving.load_model(tmp_path / "model.keras")
+    specs = [tf.TensorSpec((None, part.shape[1]), tf.float64) for part in (coef, conditions)]
+    u = tf.function(lambda *parts: model(list(parts)), input_signature=specs)(coef, conditions)
+    assert u.dtype == tf.float64
+    np.testing.assert_allclose(np.reshape(u, (2, -1)), layer.solve(coef, conditions), atol=1e-12)
+
+
+def test_wrong_input_shapes_are_named(case):
+    layer, coef, conditions = case
+    with pytest.raises(ValueError, match=r"takes \[coef, conditions\]"):
+        layer([coef, conditions[:, 1:]])
