@@ -2,6 +2,7 @@
 
 from skbipde.estimators.burgers import BurgersViscosityEstimator
 from skbipde.estimators.poisson import PoissonInverseRegressor
+from skbipde.estimators.rbf import RBFBurgersEstimator
 from skbipde.exceptions import (
     BoundsWarning,
     ConvergenceWarning,
@@ -22,6 +23,7 @@ __all__ = [
     "MisfitWarning",
     "PoissonInverseRegressor",
     "Polynomial",
+    "RBFBurgersEstimator",
     "Zernike",
 ]
 

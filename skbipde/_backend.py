@@ -69,16 +69,16 @@ def _slots(description: Any) -> list[_Slot]:
 
 
 @lru_cache(maxsize=128)
-def _trace(kernel: Callable[..., Any], description: Any) -> Any:
+def _trace(kernel: Callable[..., Any], description: Any, xla: bool) -> Any:
     def flat(*tensors: Any) -> Any:
         return kernel(*_rebuild(description, iter(tensors)))
 
     specs = [tf.TensorSpec(*slot) for slot in _slots(description)]
-    return tf.function(flat, jit_compile=True, autograph=False).get_concrete_function(*specs)
+    return tf.function(flat, jit_compile=xla, autograph=False).get_concrete_function(*specs)
 
 
-def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a pure function with XLA, and share the result between all fits in the process.
+def compiled(kernel: Callable[..., Any], xla: bool = True) -> Callable[..., Any]:
+    """Compile a pure function, and share the result between all fits in the process.
 
     Arguments are arrays, tensors, (named) tuples of them, or hashable constants. A new shape or
     constant compiles again and new values do not, so a kernel takes its problem as arguments.
@@ -87,7 +87,7 @@ def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(kernel)
     def call(*args: Any) -> Any:
         arrays: list[Any] = []
-        function = _trace(kernel, _describe(args, arrays))
+        function = _trace(kernel, _describe(args, arrays), xla)
         return function(*(a if isinstance(a, tf.Tensor) else tf.constant(a) for a in arrays))
 
     return call

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from reference import observed_order, spectral_burgers
+from limits import spectral_burgers
+from reference import observed_order
 from scipy.integrate import cumulative_simpson
 
 from skbipde import datasets

@@ -4,8 +4,10 @@ from typing import TypeVar
 
 _T = TypeVar("_T", bound=type)
 
-_SHARED = """encoder : "auto" or callable, default="auto"
-        The default is a small dense network on the whitened input. A function
+_SHARED = """encoder : str or callable, default="auto"
+        The default is a small dense network on the whitened input. The paper's networks are
+        "paper-cnn-1" to "paper-cnn-8", "paper-dense", "paper-inverse-2d", "paper-burgers" and
+        "paper-inverse-burgers". A function
         ``encoder(input_shape, n_outputs)`` returns a new Keras model of your own. It gets samples
         centred and scaled to about 1, and its outputs, linear and about 1, are scaled for it.
     refine : bool, default=True
@@ -19,8 +21,8 @@ _SHARED = """encoder : "auto" or callable, default="auto"
         The most passes over the training samples. "auto" allows about 4,000 steps.
     batch_size : int, default=32
         Samples in each training step.
-    learning_rate : float, default=0.01
-        The peak of Adam's cosine schedule.
+    learning_rate : "auto" or float, default="auto"
+        The peak of Adam's cosine schedule. "auto" is 0.01, or 0.001 with another encoder.
     validation_fraction : float, default=0.1
         The share of samples held out to stop training early, rounded down.
     warm_start : bool, default=False
@@ -37,8 +39,8 @@ _SHARED = """encoder : "auto" or callable, default="auto"
     decoder_ : skbipde.layers.Decoder
         The solver layer, on the coarsest grid that served the training samples.
     history_ : dict of lists
-        "loss", "val_loss" and "learning_rate" for each epoch. A loss of 1 is about that of
-        giving every sample the mean answer. "val_loss" is empty if no sample was held out.
+        "loss", "val_loss" and "learning_rate" for each epoch. A loss of 1 is that of the
+        untrained encoder. "val_loss" is empty if no sample was held out.
     coef_names_ : list of str
         The coefficients, in the order that `predict` gives them.
     noise_ : float
@@ -47,10 +49,38 @@ _SHARED = """encoder : "auto" or callable, default="auto"
         The length of the second axis of the data seen in `fit`."""
 
 
+_BURGERS = """domain : (float, float), default=(-1, 1)
+        The ends of the interval. The grid includes both, except that a periodic one omits the
+        upper end.
+    dt : float, default=0.001
+        The time step of the data. The solver chooses its own.
+    p : "auto" or int, default="auto"
+        Training compares snapshots ``p * dt`` apart. For pairs it therefore states their
+        distance in time. Refinement always uses the whole sample. "auto" is 1.
+    gamma : float or "fit", default=1.0
+        The value of γ, or "fit" to estimate it as a second coefficient.
+    boundary : "data", "periodic", float, callable, Dirichlet or dict, default="data"
+        The value of u at the ends. "data" follows the measurements through time. A dict gives it
+        for "x-" and "x+", and an end left out is "data".
+    initial : "data", callable or grid array, default="data"
+        The state at t = 0. "data" takes the start state from each sample.
+    times : array of shape (n_snapshots,), optional
+        The times of the snapshots, in place of `dt`.
+    bounds : (float, float), or one such pair for each coefficient, optional
+        Limits on the coefficients, with None for no limit. ν is never negative, and by default
+        no larger than would flatten u between two snapshots.
+    grid_shape : int, optional
+        The number of points that flat samples unfold to or, with `sensors`, in the solver's
+        coarsest grid.
+    sensors : array of shape (m,), optional
+        The positions of the measurements, in any order. `X` is then (n_samples, n_snapshots, m)."""
+
+
 def with_shared_docs(cls: _T) -> _T:
-    """Put the shared text in place of ``{shared}`` in a class's docstring."""
-    if cls.__doc__:
-        # Python 3.13 strips the indentation of docstrings.
-        text = _SHARED if "    {shared}" in cls.__doc__ else _SHARED.replace("\n    ", "\n")
-        cls.__doc__ = cls.__doc__.replace("{shared}", text)
+    """Put the shared texts in place of ``{shared}`` and ``{burgers}`` in a class's docstring."""
+    for mark, text in (("{shared}", _SHARED), ("{burgers}", _BURGERS)):
+        if cls.__doc__:
+            # Python 3.13 strips the indentation of docstrings.
+            fitted = text if f"    {mark}" in cls.__doc__ else text.replace("\n    ", "\n")
+            cls.__doc__ = cls.__doc__.replace(mark, fitted)
     return cls

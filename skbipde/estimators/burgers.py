@@ -20,31 +20,7 @@ class BurgersViscosityEstimator(BiPDEEstimator):
 
     Parameters
     ----------
-    domain : (float, float), default=(-1, 1)
-        The ends of the interval. The grid includes both, except that a periodic one omits the
-        upper end.
-    dt : float, default=0.001
-        The time step of the data. The solver chooses its own.
-    p : "auto" or int, default="auto"
-        Training compares snapshots ``p * dt`` apart. For pairs it therefore states their
-        distance in time. Refinement always uses the whole sample. "auto" is 1.
-    gamma : float or "fit", default=1.0
-        The value of γ, or "fit" to estimate it as a second coefficient.
-    boundary : "data", "periodic", float, callable, Dirichlet or dict, default="data"
-        The value of u at the ends. "data" follows the measurements through time. A dict gives it
-        for "x-" and "x+", and an end left out is "data".
-    initial : "data", callable or grid array, default="data"
-        The state at t = 0. "data" takes the start state from each sample.
-    times : array of shape (n_snapshots,), optional
-        The times of the snapshots, in place of `dt`.
-    bounds : (float, float), or one such pair for each coefficient, optional
-        Limits on the coefficients, with None for no limit. ν is never negative, and by default
-        no larger than would flatten u between two snapshots.
-    grid_shape : int, optional
-        The number of points that flat samples unfold to or, with `sensors`, in the solver's
-        coarsest grid.
-    sensors : array of shape (m,), optional
-        The positions of the measurements, in any order. `X` is then (n_samples, n_snapshots, m).
+    {burgers}
     oversample : "auto" or int, default="auto"
         Solver cells for each cell of the grid. "auto" refines space and time for each sample
         until its answer stops changing.
@@ -79,7 +55,7 @@ class BurgersViscosityEstimator(BiPDEEstimator):
         loss: str = "mse",
         epochs: int | str = "auto",
         batch_size: int = 32,
-        learning_rate: float = 0.01,
+        learning_rate: float | str = "auto",
         validation_fraction: float = 0.1,
         warm_start: bool = False,
         random_state: Any = None,

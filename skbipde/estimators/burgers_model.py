@@ -14,7 +14,7 @@ from skbipde.estimators.model import GridModel, is_constant, is_smooth, roughnes
 from skbipde.estimators.timeline import read_timeline
 from skbipde.inference import residuals
 from skbipde.layers.burgers import CompactBurgers
-from skbipde.layers.compact import MIN_POINTS
+from skbipde.layers.compact_derivative import MIN_POINTS
 from skbipde.problem.boundaries import stated_sides
 from skbipde.problem.functions import evaluate, evaluate_on
 from skbipde.problem.grid import Grid

@@ -46,15 +46,14 @@ def check_shared(params: dict[str, Any]) -> None:
         "epochs": (lambda v: is_word(v, "auto") or is_count(v), '"auto" or a positive integer'),
         "oversample": (lambda v: is_word(v, "auto") or is_count(v), '"auto" or a positive integer'),
         "batch_size": (is_count, "a positive integer"),
-        "learning_rate": (lambda v: is_number(v) and v > 0, "a positive number"),
+        "learning_rate": (
+            lambda v: is_word(v, "auto") or (is_number(v) and v > 0),
+            '"auto" or a positive number',
+        ),
         "validation_fraction": (lambda v: is_number(v) and 0 <= v < 1, "at least 0 and below 1"),
         "refine": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
         "warm_start": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
         "verbose": (lambda v: isinstance(v, Integral | np.bool_), "an integer or a bool"),
-        "encoder": (
-            lambda v: is_word(v, "auto") or (callable(v) and not hasattr(v, "trainable_variables")),
-            '"auto" or a function (input_shape, n_outputs) that returns a new Keras model',
-        ),
     }
     for name, (rule, expected) in rules.items():
         require(rule(params[name]), name, params[name], expected)

@@ -1,7 +1,7 @@
 """A trained encoder with its problem: everything that a fitted estimator answers from."""
 
 import hashlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -44,41 +44,33 @@ class Fitted:
     ) -> tuple[Self, list[Warning]]:
         """Fit to `X`, and also return the warnings about the training samples."""
         from skbipde.inference.learning import Recipe, learn
-        from skbipde.inference.training import Schedule
 
         if previous is not None:
-            before = (
-                previous.problem.shape,
-                previous.problem.names,
-                callable(previous.params["encoder"]),
-            )
-            if before != (problem.shape, problem.names, callable(params["encoder"])):
+            before, now = _layout(previous.params, previous.problem), _layout(params, problem)
+            if before != now:
                 raise ValueError(
-                    f"warm_start goes on from an encoder for samples of shape {before[0]} and the "
-                    f"coefficients {before[1]}, but the samples, the coefficients or the encoder "
-                    "have changed. Set warm_start=False."
+                    f"warm_start goes on from an encoder with {before}, but this fit has {now}. "
+                    "Set warm_start=False."
                 )
-        schedule = Schedule(
-            *(params[k] for k in ("epochs", "batch_size", "learning_rate", "verbose"))
-        )
-        recipe = Recipe(
-            factory=params["encoder"] if callable(params["encoder"]) else None,
-            noise=None if params["noise"] == "auto" else float(params["noise"]),
-            loss=params["loss"],
-            validation_fraction=params["validation_fraction"],
-            schedule=schedule,
-        )
+        recipe = Recipe(*(params[each.name] for each in fields(Recipe)))
         data = X.reshape(len(X), -1)
-        earlier = previous.learned if previous else None
-        learned, rows, survey = learn(problem, data, problem.shape, recipe, rng, earlier)
-        found = diagnosis.findings(problem, data[rows], survey, rows)
-        reference = _shared_conditions(problem, data[rows], survey)
+        learned, survey = learn(problem, data, recipe, rng, previous.learned if previous else None)
+        surveyor, (rows, known) = problem.surveyor(), survey.sound()
+        found = diagnosis.findings(surveyor, data[survey.rows], survey.solution, survey.rows)
+        reference = _shared_conditions(surveyor, data[rows[:32]], known[:32])
         return cls(params, X.shape[1:], problem, learned, reference), found
+
+    def __post_init__(self) -> None:
+        if self.problem.n_tuning:
+            self.problem.tune = lambda data: self._outputs(data)[:, len(self.problem.names) :]
+
+    def _outputs(self, data: Array) -> Array:
+        return self.learned.network.predict(self.learned.features.fill(data))
 
     def propose(self, data: Array) -> Array:
         """Return the encoder's answers, within the bounds."""
-        coef = self.learned.network.predict(self.learned.features.fill(data))
-        return coef.clip(self.problem.lower, self.problem.upper)
+        problem = self.problem
+        return self._outputs(data)[:, : len(problem.names)].clip(problem.lower, problem.upper)
 
     def encode(self, data: Array) -> tuple[Array, list[Warning]]:
         """Return the encoder's answers, with the warnings that need no solver."""
@@ -131,9 +123,8 @@ class Fitted:
             raise ValueError(str(self.findings(data, single)[0]))
         answer, disagree = invert_jointly(self.problem, data, settings, single)
         # What one sample leaves open, the others may settle. What it contradicts still counts.
-        single.undetermined[:] = single.pressing[:] = single.unconverged[:] = single.unresolved[
-            :
-        ] = 0
+        for flags in (single.undetermined, single.pressing, single.unconverged, single.unresolved):
+            flags[:] = 0
         found = self.findings(data, single) + self.findings(data[:1], answer)
         if disagree:
             text = (
@@ -150,9 +141,18 @@ class Fitted:
         return diagnosis.report(self.problem, data, self.invert(data), novel)
 
 
+def _layout(params: dict[str, Any], problem: Any) -> dict[str, Any]:
+    """Return what fixes the shapes of an encoder's weights."""
+    return {
+        "sample shape": problem.shape,
+        "coefficients": problem.names,
+        "outputs": len(problem.names) + problem.n_tuning,
+        "encoder": "a factory" if callable(params["encoder"]) else params["encoder"],
+    }
+
+
 def _shared_conditions(problem: Any, data: Array, survey: Solution) -> tuple[Array, Array] | None:
     """Return the first sample and its nuisance weights, if they would serve for every sample."""
-    data, survey = data[~survey.failed][:32], survey[~survey.failed][:32]
     conditions = survey.rowwise(lambda theta, part, _: problem.conditions(theta, part, 0), data)
     gap = residuals.rms(conditions - conditions[0])
     if (gap > 4 * survey.rms.max() + 1e-9 * residuals.amplitude(data)).any():

@@ -29,6 +29,8 @@ class GridModel(ABC):
     tolerances: Array
     native: bool
     usual_suspects: str
+    finer_advice = 'Raise oversample, or set it to "auto".'
+    n_tuning = 0
     #: The shape of one sample.
     shape: tuple[int, ...]
     #: The grid of the data or, with sensors, the coarsest grid of the solver.
@@ -56,6 +58,14 @@ class GridModel(ABC):
     def positions(self) -> Array:
         """Where the measurements are taken, with shape (m, n_dims)."""
         return self.grid.points if self.sensors is None else self.sensors
+
+    def surveyor(self) -> Any:
+        """Return the problem that is solved before an encoder exists."""
+        return self
+
+    def tuning(self, x: Any) -> Any:
+        """Turn network outputs into the solver's settings, of which a grid solver has none."""
+        return x
 
     def screen(self, X: Array) -> None:  # noqa: B027
         """Refuse `X`, as the user laid it out, if it clearly is not what that layout means."""
@@ -87,9 +97,10 @@ class GridModel(ABC):
         directions[np.arange(len(rows)), places] = steps[rows, moved[places]]
         d_conditions = directions[:, k:] @ self.affine(level)[1][moved[k:] - k]
         jacobian = np.zeros((len(theta), len(moved), data.shape[1]))
+        d_coef = np.pad(directions[:, :k], ((0, 0), (0, self.decoder(level).n_coef - k)))
         jacobian[rows, places] = self._observed(
             self.decoder(level).differentiate(
-                *self._inputs(theta, data, level), rows, directions[:, :k], d_conditions
+                *self._inputs(theta, data, level), rows, d_coef, d_conditions
             )
         )
         return jacobian

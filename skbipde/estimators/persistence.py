@@ -61,11 +61,10 @@ def load(estimator: Any, state: dict[str, Any], build: Callable[..., Any]) -> Fi
     from skbipde.inference.learning import Learned
 
     saved = state["fitted"]
-    params = {**type(estimator)(**_unpack(saved["params"])).get_params(deep=False)}
+    params = type(estimator)(**_unpack(saved["params"])).get_params(deep=False)
     problem = build(params, saved["row_shape"])
     features, scaling = Features(**saved["features"]), Scaling(**saved["scaling"])
-    factory = params["encoder"] if callable(params["encoder"]) else None
-    network = build_network(factory, problem.shape, features, scaling, np.random.default_rng(0))
+    network = build_network(params["encoder"], problem, features, scaling, np.random.default_rng(0))
     network.model.set_weights(saved["weights"])
     settings = dict(saved["settings"])
     settings["noise"] = NoiseModel(**settings["noise"])

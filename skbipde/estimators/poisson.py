@@ -70,7 +70,7 @@ class PoissonInverseRegressor(BiPDEEstimator):
         loss: str = "mse",
         epochs: int | str = "auto",
         batch_size: int = 32,
-        learning_rate: float = 0.01,
+        learning_rate: float | str = "auto",
         validation_fraction: float = 0.1,
         warm_start: bool = False,
         random_state: Any = None,

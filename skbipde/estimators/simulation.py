@@ -15,7 +15,7 @@ from skbipde.inference import residuals
 
 def simulate(problem: Any, coef: Any, fitted: Fitted | None, data: Array | None) -> Array:
     """Return flat solutions, with the measured side conditions of `data` or of the training set."""
-    coef = check_coef(coef, problem.names)
+    problem, coef = problem.surveyor(), check_coef(coef, problem.names)
     level = fitted.learned.settings.first_level if fitted else 0
     if data is not None and len(data) != len(coef) and 1 not in (len(data), len(coef)):
         raise ValueError(
@@ -67,7 +67,7 @@ def simulate_from(
     else:
         raise ValueError("The grid is not known yet. Set grid_shape, or pass initial as an array.")
     problem = build({**params, "initial": initial, "times": times, "p": 1}, (np.size(times), n_x))
-    coef = check_coef(coef, problem.names)
+    problem, coef = problem.surveyor(), check_coef(coef, problem.names)
     still = np.zeros((len(coef), sum(map(len, problem.curves))))
     u = _converged(problem, np.c_[coef, still], np.empty((len(coef), 0)), 0)
     return u.reshape(-1, *problem.shape)

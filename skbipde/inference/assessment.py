@@ -68,7 +68,7 @@ def assess(
     above_stated = settings.noise.stated & np.isfinite(noise_dof)
     patterned = (redundancy > 1) | lumpy | (count < 0.9 * seen)
     solver_error = local.rss(local.residual) < 4 * check.gap
-    fit.unresolved = check.needed & (local.length(check.shift) > _SERIOUS / 10)
+    fit.unresolved = check.serious
     fit.noisier = above_stated & ~patterned
     fit.misfit = (patterned | above_stated) & serious & (fit.unresolved | ~solver_error)
 

@@ -65,7 +65,9 @@ def findings(
             f"signal), and noise accounts for about {random_part:.2g}. The answer may be wrong "
             "by more than its error bar. "
         )
-        found.append(MisfitWarning(text + cause(flags, problem.usual_suspects)))
+        coarse = "The solver may be too coarse. " + problem.finer_advice
+        suspects = coarse if solution.unresolved[row] else problem.usual_suspects
+        found.append(MisfitWarning(text + cause(flags, suspects)))
     if (flags := solution.undetermined).any():
         weights = np.abs(solution.weakest[worst(flags)])
         names = [
@@ -99,8 +101,8 @@ def findings(
         found.append(ConvergenceWarning(text + cause(flags, remedy)))
     if (flags := solution.unresolved).any():
         text = (
-            f"The solver's grid does not resolve {which(flags, numbers)}: a finer one would "
-            'change the answer by more than 0.1%. Raise oversample, or set it to "auto".'
+            f"The solver does not resolve {which(flags, numbers)}: a finer one would give another "
+            f"answer. {problem.finer_advice}"
         )
         found.append(ConvergenceWarning(text))
     return found

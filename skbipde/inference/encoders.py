@@ -3,6 +3,7 @@
 import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from skbipde._backend import batched, compiled, keras, tf
 from skbipde._typing import Array, Tensor
 from skbipde.inference.features import Features
+from skbipde.inference.interface import InverseProblem
+from skbipde.inference.paper_encoders import PAPER_ENCODERS
 
 _WIDTH = 64
 
@@ -35,6 +38,18 @@ class Scaling:
         strength, axes = np.linalg.eigh(centred.T @ centred / len(coef))
         return cls(values.mean(axis=0), axes * np.sqrt(strength.clip(1e-4)) @ axes.T * size, logged)
 
+    @classmethod
+    def spanning(cls, coef: Array, lower: Array, upper: Array, scale: Array) -> Self:
+        """Map outputs from −2 to 2 on the bounds: the paper's scaled sigmoid.
+
+        A missing or remote bound is replaced by one well clear of the range of `coef`.
+        """
+        margin = np.maximum(np.ptp(coef, axis=0), scale) / 2
+        low, high = coef.min(axis=0) - margin, coef.max(axis=0) + margin
+        low = np.where(lower > low - 1000 * margin, lower, low)
+        high = np.where(upper < high + 1000 * margin, upper, high)
+        return cls((low + high) / 2, np.diag(high - low) / 4, np.zeros(len(low), bool))
+
 
 @dataclass(frozen=True)
 class Network:
@@ -42,6 +57,8 @@ class Network:
 
     model: Any = field(compare=False)
     key: Any
+    #: Other people's layers may have no XLA kernel, and its convolutions are slow on a CPU.
+    xla: bool
 
     @property
     def input_size(self) -> int:
@@ -69,70 +86,81 @@ class Network:
         return coef, tuple(others)
 
     def predict(self, data: Array) -> Array:
-        """Return the coefficients of complete, flat samples."""
-        weights = self.weights()
-        return batched(lambda x: _predict(self, *weights, x), max(1, data.shape[1] // 8), data)
+        """Return the outputs for complete, flat samples."""
+        run = partial(compiled(_predict, self.xla), self, *self.weights())
+        return batched(run, max(1, data.shape[1] // 8), data)
 
 
-@compiled
 def _predict(network: Network, trainable: Any, others: Any, x: Tensor) -> Tensor:
     return network.apply(trainable, others, x, training=False)[0]
 
 
 def build_network(
-    factory: Callable[..., Any] | None,
-    shape: tuple[int, ...],
+    choice: Any,
+    problem: InverseProblem,
     features: Features,
     scaling: Scaling,
     rng: np.random.Generator,
 ) -> Network:
-    """Build an encoder that takes samples of `shape` and gives coefficients, in the user's units.
+    """Build an encoder from samples to coefficients and any tuning, both in the user's units.
 
-    Between the fixed scalings is the default network, or ``factory(shape, n_outputs)``.
+    `choice` is "auto", the name of one of the paper's encoders, or a factory.
     """
-    k = len(scaling.centre)
+    k, shape, extra = len(scaling.centre), problem.shape, problem.n_tuning
     inputs = keras.Input(shape, dtype="float64", name="sample")
-    flat = keras.layers.Flatten(dtype="float64", name="flatten")(inputs)
-    if factory is None:
+    if choice == "auto":
         whitening = features.whitening
-        x = _fixed("whiten", flat, whitening, -features.mean @ whitening)
-        outputs = _default(x, k, rng)
-        key: Any = (shape, whitening.shape[1], tuple(scaling.logged))
+        flat = keras.layers.Flatten(dtype="float64", name="flatten")(inputs)
+        x = fixed_dense("whiten", flat, whitening, -features.mean @ whitening)
+        # Tuning has a network of its own, since its far larger gradients would drown the rest.
+        outputs, tuning = (
+            _default("coef", x, k, rng),
+            _default("tuning", x, extra, rng) if extra else None,
+        )
+        key: Any = (type(problem), shape, extra, whitening.shape[1], tuple(scaling.logged))
     else:
-        size = np.sqrt((features.spread**2).sum() / len(features.mean) + features.floor**2)
-        x = keras.layers.Rescaling(
-            1 / size,
-            (-features.mean / size).reshape(shape).tolist(),
-            dtype="float64",
-            name="centre",
-        )(inputs)
-        outputs = _from_factory(factory, shape, k, int(rng.integers(2**31)))(x)
-        key = object()
-    coef = _fixed("scale", outputs, scaling.mixing, scaling.centre)
+        both = _chosen(choice, inputs, features, k + extra, int(rng.integers(2**31)))
+        outputs, key = fixed_dense("coef", both, np.eye(k + extra, k), np.zeros(k)), None
+        if extra:
+            tuning = fixed_dense("tuning", both, np.eye(k + extra, extra, -k), np.zeros(extra))
+    coef = fixed_dense("scale", outputs, scaling.mixing, scaling.centre)
     if scaling.logged.any():
-        logs = _fixed("logs", coef, np.diag(scaling.logged * 1.0), np.zeros(k))
-        grown = keras.layers.Activation("exponential", dtype="float64", name="exp")(logs)
-        plain = _fixed("plain", coef, np.diag(~scaling.logged * 1.0), ~scaling.logged * 0.0)
-        chosen = _fixed("chosen", grown, np.diag(scaling.logged * 1.0), np.zeros(k))
-        coef = keras.layers.Add(dtype="float64", name="coef")([plain, chosen])
-    return Network(keras.Model(inputs, coef, dtype="float64", name="encoder"), key)
+        logged, zero = np.diag(scaling.logged * 1.0), np.zeros(k)
+        grown = fixed_dense("exp", coef, logged, zero, "exponential")
+        parts = [
+            fixed_dense("grown", grown, logged, zero),
+            fixed_dense("plain", coef, np.eye(k) - logged, zero),
+        ]
+        coef = keras.layers.Add(dtype="float64", name="unlogged")(parts)
+    if extra:
+        coef = keras.layers.Concatenate(dtype="float64", name="outputs")(
+            [coef, problem.tuning(tuning)]
+        )
+    model = keras.Model(inputs, coef, dtype="float64", name="encoder")
+    return Network(model, key or object(), xla=key is not None)
 
 
-def _fixed(name: str, x: Tensor, kernel: Array, bias: Array) -> Tensor:
+def fixed_dense(name: str, x: Tensor, kernel: Array, bias: Array, activation: Any = None) -> Tensor:
+    """Apply a float64 dense layer whose weights do not train."""
     layer = keras.layers.Dense(
-        len(bias), kernel_initializer="zeros", trainable=False, dtype="float64", name=name
+        len(bias),
+        activation,
+        kernel_initializer="zeros",
+        trainable=False,
+        dtype="float64",
+        name=name,
     )
     x = layer(x)
     layer.set_weights([kernel, bias])
     return x
 
 
-def _default(x: Tensor, k: int, rng: np.random.Generator) -> Tensor:
+def _default(prefix: str, x: Tensor, k: int, rng: np.random.Generator) -> Tensor:
     """A linear map, which is most of the answer on whitened input, plus a smooth correction."""
 
     def dense(name: str, x: Tensor, width: int, gain: float, activation: str | None = None) -> Any:
         layer = keras.layers.Dense(
-            width, activation, kernel_initializer="zeros", dtype="float64", name=name
+            width, activation, kernel_initializer="zeros", dtype="float64", name=f"{prefix}_{name}"
         )
         y = layer(x)
         layer.kernel.assign(rng.normal(0, gain / np.sqrt(x.shape[1]), layer.kernel.shape))
@@ -140,7 +168,33 @@ def _default(x: Tensor, k: int, rng: np.random.Generator) -> Tensor:
 
     hidden = dense("hidden_2", dense("hidden_1", x, _WIDTH, 0.7, "silu"), _WIDTH, 1, "silu")
     parts = [dense("linear", x, k, 0.01), dense("correction", hidden, k, 0.01)]
-    return keras.layers.Add(dtype="float64", name="sum")(parts)
+    return keras.layers.Add(dtype="float64", name=f"{prefix}_sum")(parts)
+
+
+def _chosen(choice: Any, inputs: Tensor, features: Features, width: int, seed: int) -> Tensor:
+    """Apply a factory's or the paper's model, between scalings that make it fit any units."""
+    shape, mean = tuple(inputs.shape[1:]), features.mean
+    variance = (features.spread**2).sum() / len(mean) + features.floor**2
+    if not callable(choice):  # As in the paper, these see the whole sample and not its departure.
+        variance, mean = variance + mean.var(), np.full_like(mean, mean.mean())
+    offset = (-mean / np.sqrt(variance)).reshape(shape).tolist()
+    x = keras.layers.Rescaling(float(variance**-0.5), offset, dtype="float64", name="centre")(
+        inputs
+    )
+    if callable(choice):
+        return _from_factory(choice, shape, width, seed)(x)
+    x = _from_factory(PAPER_ENCODERS[choice], shape, width, seed)(x)
+    return keras.layers.Rescaling(4, -2, dtype="float64", name="span")(x)
+
+
+def check_choice(choice: Any) -> None:
+    """Refuse what `build_network` cannot build."""
+    named = isinstance(choice, str) and (choice == "auto" or choice in PAPER_ENCODERS)
+    if not named and (not callable(choice) or isinstance(choice, keras.Layer)):
+        raise ValueError(
+            f'encoder must be "auto", one of {list(PAPER_ENCODERS)}, or a function '
+            f"(input_shape, n_outputs) that returns a new Keras model, but got {choice!r:.60}."
+        )
 
 
 def _from_factory(factory: Callable[..., Any], shape: tuple[int, ...], k: int, seed: int) -> Any:

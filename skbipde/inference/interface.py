@@ -20,6 +20,8 @@ class InverseProblem(Protocol):
     A `level` indexes a ladder of ever finer solvers, of which the last only checks the others.
     """
 
+    #: The shape of one sample.
+    shape: tuple[int, ...]
     #: The name and the limits of each coefficient.
     names: list[str]
     lower: Array
@@ -34,6 +36,16 @@ class InverseProblem(Protocol):
     native: bool
     #: What to check when the model misses the data and `explain` finds nothing.
     usual_suspects: str
+    #: How to get a finer solver.
+    finer_advice: str
+    #: How many settings of the solver itself, such as seeds, the encoder gives beside the answer.
+    n_tuning: int
+
+    def tuning(self, x: Any) -> Any:
+        """Turn order-one network outputs into the solver's settings, by standard Keras layers."""
+
+    def surveyor(self) -> "InverseProblem":
+        """Return the same problem with a solver that needs no tuning, and so no encoder."""
 
     def is_exact(self, data: Array, spiky: bool) -> Array:
         """Say which samples are so clean and complete that their side conditions can be read."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from skbipde._typing import Array
 
+_SPIKE_WINDOW = 9  # A median of this many neighbours survives four spikes among them.
 _MAD = 0.6745  # The median absolute value of a standard normal variable.
 
 
@@ -62,8 +63,9 @@ def spikes(values: Array, neighbours: Array, floor: Array) -> Array:
     excess = np.abs(values - quantile(values, 0.5)[:, None])
     for lines, columns in _lines(values, neighbours):
         count = np.isfinite(lines).sum(axis=2, keepdims=True)
-        first = np.clip(np.arange(lines.shape[2]) - 2, 0, np.maximum(count - 5, 0))
-        near = [np.take_along_axis(lines, np.minimum(first + j, count - 1), 2) for j in range(5)]
+        width = count.clip(1, _SPIKE_WINDOW)
+        first = np.clip(np.arange(lines.shape[2]) - width // 2, 0, (count - width).clip(0))
+        near = [np.take_along_axis(lines, first + j % width, 2) for j in range(_SPIKE_WINDOW)]
         gap = np.where(count >= 5, np.abs(lines - np.median(near, axis=0)), np.inf)
         unsorted = np.empty_like(values)
         np.put_along_axis(unsorted, columns.reshape(len(gap), -1), gap.reshape(len(gap), -1), 1)

@@ -17,13 +17,15 @@ class Comparison:
 
     #: Whether it is worth using.
     needed: Array
+    #: Whether doing without it is worth a warning.
+    serious: Array
     #: The change in the coefficients, or 0 where the data side with the coarser solver.
     shift: Array
     #: The weighted sum of squares of the change in the solution.
     gap: Array
 
     def __getitem__(self, rows: Any) -> Self:
-        return type(self)(self.needed[rows], self.shift[rows], self.gap[rows])
+        return type(self)(self.needed[rows], self.serious[rows], self.shift[rows], self.gap[rows])
 
 
 def compare(
@@ -52,4 +54,6 @@ def compare(
         margin = 9 * local.noise**2
         undecided = (fine > coarse - margin) & (local.length(shift) < 0.01)
         worse |= (redundancy == 1) & ((fine > coarse + margin) | undecided)
-    return Comparison(needed & ~worse, shift * ~worse[:, None], gap * ~worse)
+    needed &= ~worse
+    serious = needed & (local.length(shift) > max(problem.tolerances[level], 1e-3))
+    return Comparison(needed, serious, shift * ~worse[:, None], gap * ~worse)

@@ -6,6 +6,7 @@ memory. So the step here is a pure function, compiled once for all fits of the s
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class Objective(NamedTuple):
     """
 
     kernel: Callable[..., Tensor]
+    xla: bool
     operators: Any
     loss: str
     unit: Tensor
@@ -50,6 +52,8 @@ class Schedule:
     batch_size: int
     learning_rate: float
     verbose: int
+    #: Fewer samples than this are repeated in a batch, since each draws its own exercise.
+    least_batch: int = 1
 
 
 def train(
@@ -66,7 +70,7 @@ def train(
     Adam follows a cosine schedule. When the validation loss stops falling, the rest of the
     schedule is squeezed into a few epochs, since stopping at a high rate would waste accuracy.
     """
-    size = min(schedule.batch_size, len(rows))
+    size = min(schedule.batch_size, max(len(rows), schedule.least_batch))
     steps = -(-len(rows) // size)
     # Each compiled call takes many steps, or Python's overhead would outweigh a small solver.
     calls = min(steps, -(-steps * size * network.input_size // _VALUES_PER_CALL))
@@ -75,6 +79,8 @@ def train(
     epochs = schedule.epochs
     if isinstance(epochs, str):
         epochs = min(_AUTO_EPOCHS, -(-_AUTO_STEPS // steps))
+    xla = network.xla and objective.xla
+    take_steps, evaluate = compiled(_steps, xla), compiled(_evaluate, xla)
     trainable, others = network.weights()
     moments = tuple(tf.zeros((2, *w.shape), w.dtype) for w in trainable)
     history: dict[str, list[float]] = {"loss": [], "val_loss": [], "learning_rate": []}
@@ -94,14 +100,14 @@ def train(
             )
             count, progress = count + steps_per_call, min(1, progress + pace * steps_per_call)
             state = (trainable, others, moments)
-            (trainable, others, moments), loss = _steps(
+            (trainable, others, moments), loss = take_steps(
                 network, objective, state, counts, rates, draw(part)
             )
             losses.append(loss)
         history["loss"].append(_mean(losses))
         history["learning_rate"].append(float(rates[-1]))
         if validation:
-            losses = [_evaluate(network, objective, trainable, others, b) for b in validation]
+            losses = [evaluate(network, objective, trainable, others, b) for b in validation]
             history["val_loss"].append(_mean(losses))
         epoch, score = len(history["loss"]), history["val_loss" if validation else "loss"][-1]
         if score < best:
@@ -132,23 +138,26 @@ def mismatch(residual: Tensor, loss: str) -> Tensor:
     return tf.reduce_mean(size if loss == "mae" else residual**2)
 
 
-def _loss(objective: Objective, coef: Tensor, batch: Batch) -> Tensor:
+def _loss(network: Network, objective: Objective, coef: Tensor, batch: Batch) -> Tensor:
     # A proposal beyond a bound is solved at the bound, and keeps that gradient to come back by.
     coef += tf.stop_gradient(tf.clip_by_value(coef, objective.lower, objective.upper) - coef)
-    u = objective.kernel(objective.operators, coef, *batch.conditions)
+    solve: Any = partial(objective.kernel, objective.operators)
+    if objective.xla and not network.xla:
+        solve = tf.function(solve, jit_compile=True, autograph=False)
+    u = solve(coef, *batch.conditions)
     # Each sample is measured against its own size, or faint ones would not be learned.
     size = tf.maximum(tf.math.reduce_std(batch.target, axis=1, keepdims=True), objective.faintest)
     return mismatch((u - batch.target) / (size * objective.unit), objective.loss)
 
 
-@compiled
 def _evaluate(
     network: Network, objective: Objective, trainable: Any, others: Any, batch: Batch
 ) -> Tensor:
-    return _loss(objective, network.apply(trainable, others, batch.inputs, False)[0], batch)
+    return _loss(
+        network, objective, network.apply(trainable, others, batch.inputs, False)[0], batch
+    )
 
 
-@compiled
 def _steps(
     network: Network, objective: Objective, state: Any, counts: Tensor, rates: Tensor, rows: Batch
 ) -> tuple[Any, Tensor]:
@@ -174,7 +183,7 @@ def _step(
     with tf.GradientTape() as tape:
         tape.watch(trainable)
         coef, others = network.apply(trainable, others, batch.inputs, True)
-        loss = _loss(objective, coef, batch)
+        loss = _loss(network, objective, coef, batch)
     gradients = tape.gradient(loss, trainable, unconnected_gradients="zero")
     norm = tf.sqrt(tf.add_n([tf.reduce_sum(tf.cast(g, tf.float64) ** 2) for g in gradients]))
     sound = tf.math.is_finite(norm) & tf.math.is_finite(loss)  # A diverged batch teaches nothing.

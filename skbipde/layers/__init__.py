@@ -3,6 +3,7 @@
 from skbipde.layers.burgers import CompactBurgers
 from skbipde.layers.decoder import Decoder
 from skbipde.layers.poisson import FiniteDifferencePoisson
+from skbipde.layers.rbf import RBFBurgers
 from skbipde.problem.grid import Grid
 
-__all__ = ["CompactBurgers", "Decoder", "FiniteDifferencePoisson", "Grid"]
+__all__ = ["CompactBurgers", "Decoder", "FiniteDifferencePoisson", "Grid", "RBFBurgers"]

@@ -7,31 +7,27 @@ import numpy as np
 
 from skbipde._backend import batched, compiled, keras, tf
 from skbipde._typing import Array, Tensor
-from skbipde.layers import compact
-from skbipde.layers.decoder import Decoder, as_tensors, sample
+from skbipde.layers import compact_derivative as compact
+from skbipde.layers.decoder import as_tensors, sample
+from skbipde.layers.marching import NUDGE, BurgersDecoder, Clock, Scheme, count_steps, march, split
 from skbipde.problem.grid import Grid
 from skbipde.problem.interpolation import Stencil
 
 _DIFFUSION_NUMBER = 0.55  # The limit of ν dt / h² is 0.63.
-_NUDGE = 1e-6
+_COURANT_NUMBER = 0.8
 _OVERHEAD = 300  # A step costs at least as much as this many grid points do.
-_MAX_WORK = 3e8  # Grid points times steps for one sample: several seconds.
 
 
 class _Operators(NamedTuple):
+    clock: Clock
     derivative: compact.Derivative
     spacing: Tensor
-    courant: Tensor
-    min_steps: Tensor
-    gamma: Tensor  # None when γ is the second coefficient.
-    durations: Tensor
-    edge_rates: Stencil | None
     ends: Tensor
     probe: Stencil
 
 
 @keras.saving.register_keras_serializable("skbipde")
-class CompactBurgers(Decoder):
+class CompactBurgers(BurgersDecoder):
     """March u_t + γ u u_x = ν u_xx on a uniform grid.
 
     Sixth-order compact differences in space (Sari and Gurarslan, 2009), TVD-RK3 in time. The
@@ -72,30 +68,20 @@ class CompactBurgers(Decoder):
         substeps: int = 1,
         **kwargs: Any,
     ) -> None:
-        super().__init__(grid, sensors, **kwargs)
-        if grid.n_dims != 1 or grid.size < compact.MIN_POINTS:
+        super().__init__(grid, times, gamma, sensors, substeps, **kwargs)
+        if grid.size < compact.MIN_POINTS:
             raise ValueError(
-                f"The grid has shape {grid.shape}, but the sixth-order scheme needs one "
-                f"dimension of at least {compact.MIN_POINTS} points."
+                f"The grid has {grid.size} points, but the sixth-order scheme needs at least "
+                f"{compact.MIN_POINTS}."
             )
-        self.times = np.array(times, dtype=float)
-        if self.times.ndim != 1 or len(self.times) < 2 or not (np.diff(self.times) > 0).all():
-            raise ValueError(f"times must hold two or more increasing values, but got {times!r}.")
-        self.gamma, self.substeps = gamma, substeps
-        self.supports_jit = False  # XLA cannot store a loop of unknown length for its gradient.
-        self.n_coef = 2 if gamma == "fit" else 1
-        self.n_conditions = grid.size + (0 if grid.periodic else 2 * len(self.times) - 2)
-        self.solution_shape = (len(self.times), len(self.probe.nodes))
-        ends = np.zeros((2, grid.size))
+        self.n_conditions += grid.size
+        ends, h = np.zeros((2, grid.size)), grid.spacing[0]
         ends[[0, 1], [0, -1]] = not grid.periodic
+        limits = (1 / (_DIFFUSION_NUMBER * h**2), substeps / (_COURANT_NUMBER * h))
         self.operators = _Operators(
-            compact.derivative(grid.size, grid.spacing[0], grid.periodic),
-            tf.constant(grid.spacing[0]),
-            tf.constant(0.8 / substeps, tf.float64),
-            tf.constant(float(substeps), tf.float64),
-            None if gamma == "fit" else tf.constant(float(gamma), tf.float64),
-            tf.constant(np.diff(self.times)),
-            None if grid.periodic else _edge_rates(self.times),
+            self._clock(limits, step_cost=max(grid.size, _OVERHEAD)),
+            compact.derivative(grid.size, h, grid.periodic),
+            tf.constant(h),
             tf.constant(ends),
             as_tensors(self.probe),
         )
@@ -111,16 +97,16 @@ class CompactBurgers(Decoder):
         k = coef.shape[1]
 
         @tf.custom_gradient
-        def march(coef: Tensor) -> tuple[Tensor, Any]:
-            nu_gamma = _both(operators, coef) * stretch
-            steps = _steps(operators, nu_gamma, state)
+        def solve(coef: Tensor) -> tuple[Tensor, Any]:
+            nu_gamma = split(operators.clock, coef)[0] * stretch
+            steps = count_steps(operators.clock, nu_gamma, state)
             # Each nudge changes the solution by about the same small fraction.
-            span = tf.reduce_sum(operators.durations) * stretch
+            span = tf.reduce_sum(operators.clock.durations) * stretch
             speed = tf.reduce_max(tf.abs(state), axis=1, keepdims=True) + 1e-150
             unit = (
                 operators.spacing / span * tf.concat([operators.spacing + 0 * speed, 1 / speed], 1)
             )
-            nudge = _NUDGE * (tf.abs(coef) + unit[:, :k])
+            nudge = NUDGE * (tf.abs(coef) + unit[:, :k])
             copies = [nu_gamma] + [
                 nu_gamma + nudge[:, j : j + 1] * stretch * np.eye(2)[j] for j in range(k)
             ]
@@ -132,131 +118,47 @@ class CompactBurgers(Decoder):
 
             return u, gradient
 
-        return march(coef)
+        return solve(coef)
 
-    def solve(self, coef: Array, conditions: Array, stretch: Any = 1.0) -> Array:
-        """Return the flat solutions, or NaN for a row that diverged or needs too many steps."""
-        nu_gamma = _both(self.operators, tf.constant(coef)).numpy() * stretch
-        return self._run(nu_gamma, conditions, _steps(self.operators, nu_gamma, conditions).numpy())
-
-    def differentiate(
-        self, coef: Array, conditions: Array, rows: Array, d_coef: Array, d_conditions: Array
-    ) -> Array:
-        """Return directional derivatives by differences of runs that share their time steps."""
-        n, copies = len(coef), np.concatenate([coef, coef[rows] + _NUDGE * d_coef])
-        nu_gamma = _both(self.operators, tf.constant(copies)).numpy()
-        steps = _steps(self.operators, nu_gamma[:n], conditions).numpy()
-        nudged = np.concatenate([conditions, conditions[rows] + _NUDGE * d_conditions])
-        u = self._run(nu_gamma, nudged, np.concatenate([steps, steps[rows]]))
-        return (u[n:] - u[rows]) / _NUDGE
-
-    def effort(self, coef: Array, values: Array) -> Array:
-        """Return each row's cost in grid-point updates, for a solution as large as `values`."""
-        steps = _steps(self.operators, _both(self.operators, tf.constant(coef)), values).numpy()
-        return np.where(steps[:, 0] > 0, steps.sum(axis=1) * max(self.grid.size, _OVERHEAD), np.inf)
-
-    def _run(self, nu_gamma: Array, conditions: Array, steps: Array) -> Array:
-        if not steps.any():
-            return np.full((len(steps), np.prod(self.solution_shape)), np.nan)
+    def _run(self, nu_gamma: Array, rest: Array, conditions: Array, steps: Array) -> Array:
         # A batch lasts as long as its slowest row, so rows of similar cost go together.
         order = np.argsort(steps.sum(axis=1), kind="stable")
         rows = (part[order] for part in (nu_gamma, conditions, steps))
-        march = partial(compiled(_march), self.operators)
-        return batched(march, self.grid.size, *rows)[np.argsort(order)]
+        run = partial(compiled(_march), self.operators)
+        return batched(run, self.grid.size, *rows)[np.argsort(order)]
 
     def _forward(self, coef: Tensor, conditions: Tensor) -> Tensor:
         return _layer_solve(self.operators, coef, conditions)
 
-    def get_config(self) -> dict[str, Any]:
-        """Return the constructor's arguments as plain data."""
-        own = {"times": self.times.tolist(), "gamma": self.gamma, "substeps": self.substeps}
-        return {**super().get_config(), **own}
-
-
-def _edge_rates(times: Array) -> Stencil:
-    """Map boundary values to the power series of dg/ds on each interval, s running from 0 to 1."""
-    width = min(6, len(times))
-    first = np.clip(np.arange(len(times) - 1) - (width - 2) // 2, 0, len(times) - width)
-    index = first[:, None] + np.arange(width)
-    s = (times[index] - times[:-1, None]) / np.diff(times)[:, None]
-    powers = np.arange(width)
-    series = np.linalg.inv(s[:, :, None] ** powers) * powers[:, None]
-    # Across very uneven times a wide polynomial swings wildly, and a straight line is safer.
-    wild = np.abs(series).sum(axis=(1, 2)) > 1e5
-    series[wild] = 0
-    series[wild, 1] = (s[wild] == 1) * 1.0 - (s[wild] == 0)
-    return as_tensors(Stencil(index, series[:, 1:]))
-
-
-def _both(ops: _Operators, coef: Tensor) -> Tensor:
-    return coef if ops.gamma is None else tf.concat([coef, ops.gamma + 0 * coef], axis=1)
-
-
-def _steps(ops: _Operators, nu_gamma: Tensor, conditions: Tensor) -> Tensor:
-    """Count each row's steps in each interval, with 0 for a row that cannot be marched."""
-    nu, gamma = nu_gamma[:, :1], nu_gamma[:, 1:]
-    # By the maximum principle, no later speed exceeds those of the start and the boundary.
-    speed = tf.abs(gamma) * tf.reduce_max(tf.abs(conditions), axis=1, keepdims=True)
-    rate = nu / (_DIFFUSION_NUMBER * ops.spacing**2) + speed / (ops.courant * ops.spacing)
-    steps = tf.maximum(tf.math.ceil(rate * ops.durations), ops.min_steps)
-    work = tf.reduce_sum(steps, axis=1, keepdims=True) * max(ops.ends.shape[1], _OVERHEAD)
-    return tf.stop_gradient(tf.where((nu >= 0) & (work <= _MAX_WORK), steps, tf.zeros_like(steps)))
-
 
 def _march(ops: _Operators, nu_gamma: Tensor, conditions: Tensor, steps: Tensor) -> Tensor:
-    n_x, n_intervals = ops.ends.shape[1], ops.durations.shape[0]
     nu, gamma = nu_gamma[:, :1], nu_gamma[:, 1:]
-    # Marching v = u − level keeps the digits of a small signal on a large mean.
-    level = tf.stop_gradient(conditions[:, :1])
-    shifted = conditions - level
-    start = shifted[:, :n_x]
     inside = 1 - tf.reduce_sum(ops.ends, axis=0)
-    if ops.edge_rates is not None:
-        edges = tf.concat([start[:, :1], start[:, -1:], shifted[:, n_x:]], axis=1)
-        edges = tf.gather(tf.reshape(edges, (-1, n_intervals + 1, 2)), ops.edge_rates.nodes, axis=1)
-        series = tf.einsum("ipw,niwe->ipne", ops.edge_rates.weight, edges)
 
-    def interval(i: Tensor, v: Tensor, record: Any) -> tuple[Any, ...]:
-        count = tf.gather(steps, i, axis=1)[:, None]
-        duration = ops.durations[i]
-        terms = None if ops.edge_rates is None else tf.unstack(series[i])
-
-        def rate(v: Tensor, s: Tensor) -> Tensor:
+    def build(start: Tensor, level: Tensor) -> Scheme:
+        def rate(v: Tensor, s: Tensor, duration: Tensor, series: Any) -> Tensor:
             """dv/ds, where s is the fraction of the interval that has passed."""
             v_x = compact.apply(ops.derivative, v)
-            flux = nu * v_x - gamma * v * v / 3
-            change = duration * (
-                compact.apply(ops.derivative, flux) - gamma * (v / 3 + level) * v_x
-            )
-            if terms is None:
+            flux_x = compact.apply(ops.derivative, nu * v_x - gamma * v * v / 3)
+            change = duration * (flux_x - gamma * (v / 3 + level) * v_x)
+            if not series:
                 return change
             # Integrating the boundary's rate, not setting its value, keeps RK3 at third order.
-            edge = tf.math.polyval(terms[::-1], s)
+            edge = tf.math.polyval([j * series[j] for j in range(len(series) - 1, 0, -1)], s)
             return inside * change + edge[:, :1] * ops.ends[0] + edge[:, 1:] * ops.ends[1]
 
-        def step(j: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-            ds = tf.where(j < count, 1 / tf.maximum(count, 1), tf.zeros_like(count))
-            first = rate(v, j * ds)
-            second = rate(v + ds * first, (j + 1) * ds)
-            third = rate(v + ds / 4 * (first + second), (j + 0.5) * ds)
-            return j + 1, v + ds / 6 * (first + second + 4 * third)
+        def step(v: Tensor, s: Tensor, ds: Tensor, *interval: Any) -> Tensor:
+            first = rate(v, s, *interval)
+            second = rate(v + ds * first, s + ds, *interval)
+            third = rate(v + ds / 4 * (first + second), s + ds / 2, *interval)
+            return v + ds / 6 * (first + second + 4 * third)
 
-        last = tf.reduce_max(count)
-        _, v = tf.while_loop(lambda j, v: j < last, step, (tf.constant(0, tf.float64), v))
-        return i + 1, v, record.write(i + 1, sample(ops.probe, v))
+        return Scheme(start, step, partial(sample, ops.probe))
 
-    record = tf.TensorArray(tf.float64, n_intervals + 1).write(0, sample(ops.probe, start))
-    _, end, record = tf.while_loop(lambda i, *_: i < n_intervals, interval, (0, start, record))
-    u = tf.reshape(
-        tf.transpose(record.stack(), (1, 0, 2)), (-1, (n_intervals + 1) * ops.probe.nodes.shape[0])
-    )
-    # The true solution never leaves its starting range, so one far outside it has diverged.
-    reach = tf.reduce_max(tf.abs(shifted), axis=1, keepdims=True)
-    sound = tf.reduce_all(tf.abs(end) <= 10 * reach, axis=1, keepdims=True) & (steps[:, :1] > 0)
-    return tf.where(sound, u + level, tf.constant(np.nan, u.dtype))
+    return march(ops.clock, conditions, steps, build)
 
 
 @tf.function(autograph=False)
 def _layer_solve(ops: _Operators, coef: Tensor, conditions: Tensor) -> Tensor:
-    nu_gamma = _both(ops, coef)
-    return _march(ops, nu_gamma, conditions, _steps(ops, nu_gamma, conditions))
+    nu_gamma, _ = split(ops.clock, coef)
+    return _march(ops, nu_gamma, conditions, count_steps(ops.clock, nu_gamma, conditions))

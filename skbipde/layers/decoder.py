@@ -30,8 +30,10 @@ class Decoder(keras.layers.Layer, ABC):
         Passed to `keras.layers.Layer`.
     """
 
-    #: The scheme's order of accuracy in space.
+    #: The scheme's order of accuracy: in space on a grid, and otherwise in time.
     order: int
+    #: Whether XLA should compile `kernel`.
+    xla = True
     #: The problem's constant arrays, which are the first argument of `kernel`.
     operators: Any
     #: The shapes of one sample's coefficients, conditions and solution.
@@ -51,7 +53,7 @@ class Decoder(keras.layers.Layer, ABC):
     @staticmethod
     @abstractmethod
     def kernel(operators: Any, coef: Tensor, *conditions: Tensor) -> Tensor:
-        """Solve inside a training step: TensorFlow ops only, differentiable in `coef` under XLA."""
+        """Solve inside a training step: TensorFlow ops only, differentiable in `coef`."""
 
     @abstractmethod
     def solve(self, coef: Array, conditions: Array) -> Array:

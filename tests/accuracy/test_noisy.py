@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from reference import cramer_rao, posterior_mean
+from limits import cramer_rao, posterior_mean
 from sklearn.metrics import r2_score
+from table import rms
 
 from skbipde import BurgersViscosityEstimator, PoissonInverseRegressor, datasets
 from skbipde.preprocessing import make_pairs
@@ -16,10 +17,6 @@ SETTINGS = [
     (0.01, 80, 0.01, 100),
     (0.01, 200, 0.05, 100),
 ]
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 def draws(run, noise, n, seed=0):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from reference import spectral_burgers, travelling_front
+from limits import spectral_burgers
+from reference import travelling_front
 
 from skbipde import BurgersViscosityEstimator, MisfitWarning
 from skbipde.datasets import burgers_exact

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from reference import spectral_burgers
+from limits import spectral_burgers
 from sklearn.base import clone
 
 from skbipde import (

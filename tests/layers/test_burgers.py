@@ -3,15 +3,15 @@ import pytest
 from reference import observed_order, travelling_front
 
 from skbipde.datasets import burgers_exact
-from skbipde.layers import CompactBurgers, Grid, compact
+from skbipde.layers import CompactBurgers, Grid, compact_derivative
 
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("n", [161, 192, 333])
 def test_banded_derivative_equals_the_tridiagonal_solve(n, periodic, rng):
     u = rng.normal(size=(2, n))
-    banded = compact.apply(compact.derivative(n, 1.0, periodic), u)
-    np.testing.assert_allclose(banded, u @ compact._matrix(n, periodic).T, atol=1e-11)
+    banded = compact_derivative.apply(compact_derivative.derivative(n, 1.0, periodic), u)
+    np.testing.assert_allclose(banded, u @ compact_derivative._matrix(n, periodic).T, atol=1e-11)
 
 
 @pytest.mark.parametrize("periodic", [False, True])
