@@ -45,7 +45,7 @@ def supervised(X, y, noise, X_new):
     """Predict with a network that is given the labels, and a hundred noisy copies of each input."""
     X = np.repeat(X.reshape(len(X), -1), 100, axis=0)
     X = X + noise * np.random.default_rng(0).normal(size=X.shape)
-    network = MLPRegressor((64, 64), early_stopping=True, random_state=0)
+    network = MLPRegressor(hidden_layer_sizes=(64, 64), early_stopping=True, random_state=0)
     model = TransformedTargetRegressor(
         make_pipeline(PCA(8, whiten=True), network), transformer=StandardScaler()
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from limits import posterior_mean
 from sklearn.metrics import r2_score
-from table import clean_error, clean_r2, noisy_error, noisy_r2, rms
+from table import Row, clean_error, clean_r2, noisy_error, noisy_r2, rms
 
 from skbipde import PoissonInverseRegressor, datasets
 
@@ -107,7 +107,11 @@ def inverse_transform(make, table, shown, canvas):
         if (n, n_x) == shown:
             wide = make(1000, n_x=n_x, coef_range=(0.15, 0.85), random_state=3)
             beyond, history = estimator.predict(wide.data), estimator.history_
-            yield clean_r2(f"{name}, clean, wider range", paper[:2], r2(beyond, wide.target))
+            # The paper plots these, and gives R² only for the points inside the training range.
+            outside = r2(beyond, wide.target)
+            yield Row(
+                f"{name}, clean, wider range", None, outside, outside.min() > 0.99, style=".6f"
+            )
         robust = estimator.set_params(noise=NOISE).fit(train.data).predict(noisy.data)
         yield noisy_r2(f"{name}, noise {NOISE}", paper[2:], r2(robust), r2(best))
         if canvas and (n, n_x) == shown:

@@ -27,7 +27,10 @@ class RBFModel(BurgersModel):
     Evenly spaced seeds cannot follow a front, so the survey before training uses the grid solver.
     """
 
-    finer_advice = "Raise N_s, or train for more epochs."
+    finer_advice = (
+        "Raise N_s, or train for more epochs. For a front sharper than the measurements, use "
+        "BurgersViscosityEstimator."
+    )
     #: Gives the encoder's seeds and shapes (n, 2 N_s) for flat samples, once it is trained.
     tune: Callable[[Array], Array]
 

@@ -112,11 +112,14 @@ def build_network(
         whitening = features.whitening
         flat = keras.layers.Flatten(dtype="float64", name="flatten")(inputs)
         x = fixed_dense("whiten", flat, whitening, -features.mean @ whitening)
-        # Tuning has a network of its own, since its far larger gradients would drown the rest.
-        outputs, tuning = (
-            _default("coef", x, k, rng),
-            _default("tuning", x, extra, rng) if extra else None,
-        )
+        outputs = _default("coef", x, k, rng)
+        if extra:
+            # Tuning has a network of its own, since its far larger gradients would drown the rest.
+            # Its input is confined to what training covered: a strange sample still needs a solver.
+            eye, zero = np.eye(whitening.shape[1]), np.zeros(whitening.shape[1])
+            x = fixed_dense("confine", x, eye / 2, zero, "tanh")
+            real = features.spread**2 / (features.spread**2 + features.floor**2)
+            tuning = _default("tuning", fixed_dense("trust", x, 2 * eye * real, zero), extra, rng)
         key: Any = (type(problem), shape, extra, whitening.shape[1], tuple(scaling.logged))
     else:
         both = _chosen(choice, inputs, features, k + extra, int(rng.integers(2**31)))
@@ -164,6 +167,8 @@ def _default(prefix: str, x: Tensor, k: int, rng: np.random.Generator) -> Tensor
         )
         y = layer(x)
         layer.kernel.assign(rng.normal(0, gain / np.sqrt(x.shape[1]), layer.kernel.shape))
+        if activation:  # Or a lone sample, which is centred to zero, would leave the layer idle.
+            layer.bias.assign(rng.normal(0, 0.5, width))
         return y
 
     hidden = dense("hidden_2", dense("hidden_1", x, _WIDTH, 0.7, "silu"), _WIDTH, 1, "silu")

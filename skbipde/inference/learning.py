@@ -89,10 +89,15 @@ def learn(
     order = rng.permutation(len(lessons.inputs))
     held, kept = np.split(order, [int(recipe.validation_fraction * len(order))])
     # Several noisy copies of each held-out sample steady the validation loss.
-    checks = np.resize(held, 256 * bool(len(held))) if lessons.noise else held[:256]
+    # With none held out, training samples are watched in their place, free of any dropout.
+    watched = held if len(held) or trivial else kept
+    copies = 16 if lessons.noise or len(watched) < schedule.least_batch else 1
+    checks = np.tile(watched, copies)[:256]
     size = min(len(checks), 128)
     validation = [draw(part) for part in np.resize(checks, (len(checks) // max(size, 1), size))]
     history = train(network, objective, draw, kept, validation, schedule, rng)
+    if not len(held):
+        history["val_loss"] = []
     if previous is not None:
         history = {name: previous.history[name] + values for name, values in history.items()}
 

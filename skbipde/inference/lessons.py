@@ -32,7 +32,8 @@ class Lessons:
         # A solver that the encoder tunes must be held to the true solution, not to its own.
         self.own_targets = not survey.direct and not problem.n_tuning
         # What remains in samples that the model misses is not noise to train against.
-        noisy, noise = not survey.direct and known.misfit.mean() < 0.5, survey.settings.noise
+        noisy = np.median(known.relative_misfit) > 1e-6 and known.misfit.mean() < 0.5
+        noisy, noise = noisy and not survey.direct, survey.settings.noise
         self.noise = noise.level if noisy or noise.stated else 0.0
         if survey.direct:
             return
@@ -65,7 +66,7 @@ class Lessons:
     def objective(self, loss: str, network: Network, features: Features) -> Objective:
         """Return the loss, scaled to be about 1 for the untrained `network`."""
         problem, decoder = self.problem, self.problem.trainer()
-        batch = self.draw(np.arange(min(len(self.inputs), 64)), features)
+        batch = self.draw(np.arange(32) % len(self.inputs), features)
         free = np.full(problem.n_tuning, np.inf)
         lower, upper = np.r_[problem.lower, -free], np.r_[problem.upper, free]
         u = decoder.solve(network.predict(batch.inputs).clip(lower, upper), *batch.conditions)

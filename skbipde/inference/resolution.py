@@ -41,9 +41,10 @@ def compare(
     rss, gap = local.rss(local.residual), local.rss(finer - local.residual)
 
     covariance = spectrum(marginal.information, local.metric, local.negligible).covariance
-    visible = (shift**2 > 0.06 * redundancy[:, None] * diagonal(covariance)).any(axis=1)
+    # The shift, in standard deviations.
+    sigmas = np.sqrt((shift**2 / diagonal(covariance)).max(axis=1) / redundancy)
     dominant = gap > 0.1 * rss
-    needed = (local.length(shift) > problem.tolerances[level]) & (visible | dominant)
+    needed = (local.length(shift) > problem.tolerances[level]) & ((sigmas > 0.25) | dominant)
     needed |= dominant & (gap > 1e-8 * local.weight.sum(axis=1))
 
     # Data that a coarse scheme produced are fitted best by that scheme.
@@ -56,4 +57,5 @@ def compare(
         worse |= (redundancy == 1) & ((fine > coarse + margin) | undecided)
     needed &= ~worse
     serious = needed & (local.length(shift) > max(problem.tolerances[level], 1e-3))
+    serious &= (sigmas > 1) | dominant
     return Comparison(needed, serious, shift * ~worse[:, None], gap * ~worse)

@@ -8,7 +8,7 @@ from sklearn.utils.estimator_checks import (
     parametrize_with_checks,
 )
 
-from skbipde import BurgersViscosityEstimator, PoissonInverseRegressor, Zernike
+from skbipde import BurgersViscosityEstimator, PoissonInverseRegressor, RBFBurgersEstimator, Zernike
 from skbipde.datasets import make_poisson_2d
 from skbipde.preprocessing import GaussianNoise, make_windows
 
@@ -20,14 +20,21 @@ physics_warnings = pytest.mark.filterwarnings(
 )
 
 
-class LateProfile(BurgersViscosityEstimator):
+class LateProfile:
     """The checks' rows of 1 to 10 values cannot be pairs on a grid, but can be sensor readings."""
 
-    @staticmethod
-    def _problem(params, shape):
+    def _problem(self, params, shape):
         layout = {"sensors": np.linspace(-0.9, 0.8, shape[0]), "grid_shape": 9, "times": [0.1]}
-        known = {"initial": np.sin, "boundary": 0.0, "oversample": 1}
-        return BurgersViscosityEstimator._problem({**params, **layout, **known}, shape)
+        known = {"initial": np.sin, "boundary": 0.0, "oversample": 1, "bounds": (0.1, 1)}
+        return super()._problem({**params, **layout, **known}, shape)
+
+
+class LateBurgers(LateProfile, BurgersViscosityEstimator):
+    pass
+
+
+class LateRBF(LateProfile, RBFBurgersEstimator):
+    pass
 
 
 @physics_warnings
@@ -38,7 +45,7 @@ def test_common_checks(estimator, check):
 
 @pytest.mark.slow
 @physics_warnings
-@parametrize_with_checks([LateProfile(epochs=1)])
+@parametrize_with_checks([LateBurgers(epochs=1), LateRBF(N_s=3, epochs=1)])
 def test_common_checks_of_time_dependent_estimators(estimator, check):
     check(estimator)
 

@@ -63,7 +63,7 @@ def test_only_the_seed_decides_and_global_state_is_untouched(quick, rod, encoder
 
 
 def test_a_users_own_network_trains_and_is_saved(quick, rod):
-    quick.set_params(encoder=small_cnn, epochs=300).fit(rod.data)
+    quick.set_params(encoder=small_cnn, epochs=300, learning_rate=0.01).fit(rod.data)
     assert quick.score(rod.data, rod.target) > 0.98
     assert (pickle.loads(pickle.dumps(quick)).predict(rod.data) == quick.predict(rod.data)).all()
 

@@ -7,7 +7,7 @@ import tensorflow as tf
 from reference import central_difference
 
 from skbipde import Polynomial
-from skbipde.layers import CompactBurgers, FiniteDifferencePoisson, Grid
+from skbipde.layers import CompactBurgers, FiniteDifferencePoisson, Grid, RBFBurgers
 
 TIMES = [0, 0.05, 0.12]
 LAYERS = {
@@ -18,6 +18,8 @@ LAYERS = {
     "poisson-3d": lambda: FiniteDifferencePoisson(Grid(((0, 1),) * 3, (4, 5, 6)), 3.0),
     "burgers-dirichlet": lambda: CompactBurgers(Grid((0, 1), 12), TIMES, "fit"),
     "burgers-periodic": lambda: CompactBurgers(Grid((0, 1), 12, True), TIMES, sensors=[0.2, 0.99]),
+    "rbf-dirichlet": lambda: RBFBurgers(Grid((0, 1), 16), TIMES, 3, "fit", sensors=[0.2, 0.7]),
+    "rbf-periodic": lambda: RBFBurgers(Grid((0, 1), 16, True), TIMES, 3),
 }
 
 
@@ -25,6 +27,8 @@ LAYERS = {
 def case(request):
     layer, rng = LAYERS[request.param](), np.random.default_rng(0)
     coef = rng.uniform(0.05, 0.1, (2, layer.n_coef))
+    if isinstance(layer, RBFBurgers):
+        coef[:, -6:] += [0.1, 0.4, 0.7, 0.2, 0.2, 0.2]
     return layer, coef, rng.uniform(0, 0.5, (2, layer.n_conditions))
 
 
@@ -55,7 +59,7 @@ def test_directional_derivatives_match_finite_differences(case, rng):
 
 def test_training_kernel_has_the_gradient_of_the_solver(case, rng):
     layer, coef, conditions = case
-    rest = [conditions] + [np.full((2, 1), 0.7)] * isinstance(layer, CompactBurgers)
+    rest = [conditions] + [np.full((2, 1), 0.7)] * hasattr(layer, "times")
     direction, tensor = rng.normal(size=coef.shape), tf.constant(coef)
     with tf.GradientTape() as tape:
         tape.watch(tensor)
