@@ -306,6 +306,15 @@ class BurgersModel(GridModel):
                 "Each row of this two-dimensional X was read as a flat pair of snapshots. If X is "
                 "one run of shape (n_t, n_x), pass X[None], or make_pairs(X, p)."
             )
+        elif (
+            self.grid.periodic
+            and self.sensors is None
+            and np.allclose(runs[..., 0], runs[..., -1], 0, 1e-9 * runs.std())
+        ):
+            causes.append(
+                "The first and last positions hold the same values, but a periodic grid omits "
+                "its upper end. Pass X[..., :-1]."
+            )
         elif self._start_is_unresolved(sample):
             causes.append(
                 "The first snapshot has a front that its grid does not resolve, so the start "

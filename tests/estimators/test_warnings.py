@@ -103,6 +103,11 @@ def test_a_reaction_that_the_model_lacks(run, measure):
     assert_named(BurgersViscosityEstimator(dt=0.02), X, MisfitWarning, "reaction")
 
 
+def test_a_periodic_run_that_repeats_its_end(run):
+    est = BurgersViscosityEstimator(dt=0.02, boundary="periodic")
+    assert_named(est, run.data, MisfitWarning, "omits its upper end")
+
+
 def test_a_solver_grid_fixed_too_coarse():
     X = burgers_exact(np.linspace(-1, 1, 64), np.arange(21) * 0.04, 0.01)[None]
     est = BurgersViscosityEstimator(dt=0.04, oversample=1)
