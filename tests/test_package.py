@@ -47,6 +47,7 @@ def test_the_example_recovers_both_coefficients_of_the_published_shock(public_da
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skbipde.MisfitWarning")  # A search tries a poor basis.
 @pytest.mark.parametrize("page", ["README.md", *sorted(p.name for p in ROOT.glob("doc/*.rst"))])
 def test_the_code_in_the_manual_runs(page):
     path = ROOT / page if page == "README.md" else ROOT / "doc" / page

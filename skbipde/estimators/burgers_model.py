@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from skbipde._typing import Array
-from skbipde.estimators import weak_form
+from skbipde.estimators import burgers_clues, weak_form
 from skbipde.estimators.checks import check_bounds, is_number, is_word, require
-from skbipde.estimators.model import GridModel, is_constant, is_smooth, roughness, spatial_order
+from skbipde.estimators.model import GridModel, is_smooth, spatial_order
 from skbipde.estimators.timeline import read_timeline
 from skbipde.inference import residuals
 from skbipde.layers.burgers import CompactBurgers
@@ -224,7 +224,7 @@ class BurgersModel(GridModel):
         """Return the cost of the time steps that each row needs."""
         return self.decoder(level).effort(coef, np.nan_to_num(data))
 
-    def _even(self, data: Array) -> tuple[Array, Array, Array]:
+    def filled(self, data: Array) -> tuple[Array, Array, Array]:
         """Return complete runs on `grid`, with their positions and times."""
         x, t = self.grid.axes[0], self.timeline.times
         runs = weak_form.fill(data.reshape(-1, *self.shape), self.positions[:, 0], t, x)
@@ -250,7 +250,7 @@ class BurgersModel(GridModel):
     def guesses(self, data: Array) -> Array:
         """Propose the weak form's answer, and one viscous enough for the data's grid."""
         nu, gamma, unexplained = weak_form.regress(
-            *self._even(data), None if self.gamma == "fit" else self.gamma
+            *self.filled(data), None if self.gamma == "fit" else self.gamma
         )
         # Where the regression fails, its ν means little, and a large one is slow to try.
         modest = 0.05 * np.ptp(self.grid.domain) ** 2 / np.ptp(self.times)
@@ -261,82 +261,8 @@ class BurgersModel(GridModel):
 
     def screen(self, X: Array) -> None:
         """Refuse one run of shape (n_t, n_x) that would be read as flat pairs."""
-        if X.ndim != 2 or self.shape[0] != 2 or len(X) < 3:
-            return
-        X = X[:64]
-        halves = np.median(residuals.rms(np.subtract(*np.split(X, 2, axis=1))))
-        if halves < max(
-            0.3 * residuals.amplitude(X).max(), 3 * np.median(residuals.rms(np.diff(X, axis=0)))
-        ):
-            return
-        pairs = weak_form.regress(*self._even(X), None if self.gamma == "fit" else self.gamma)
-        if np.median(pairs.unexplained) > 0.1 or np.median(pairs.nu) < 0:
-            raise ValueError(
-                f"A two-dimensional X is read as flat pairs of {self.shape[1]} values each, but "
-                "its rows follow each other closely and their halves do not, so it looks like one "
-                "run of shape (n_t, n_x). Pass X[None], or make_pairs(X, p). If these are pairs, "
-                "pass them with shape (n_samples, 2, n_x)."
-            )
+        burgers_clues.screen(self, X)
 
     def explain(self, sample: Array, failed: bool = False) -> list[str]:
         """List the causes of trouble that one sample shows signs of."""
-        if is_constant(sample):
-            return ["u is constant, so it says nothing about the coefficients."]
-        runs, x, t = self._even(sample[None])
-        causes, (nu, gamma, unexplained) = [], (v[0] for v in weak_form.regress(runs, x, t))
-        if self._looks_transposed(runs, unexplained):
-            causes.append("The run looks transposed: pass X as (n_samples, n_snapshots, n_x).")
-        elif unexplained < 0.1 and (nu < 0 and (self.gamma == "fit" or gamma * self.gamma <= 0)):
-            causes.append(
-                "The data sharpen where viscosity would smooth them, so time seems to be "
-                "reversed. Put the earliest snapshot first."
-            )
-        elif (
-            self.gamma != "fit"
-            and unexplained < 0.01
-            and abs(gamma - self.gamma) > 0.1 * abs(gamma)
-        ):
-            causes.append(
-                f"The data suggest gamma near {gamma:.3g}, not {self.gamma:g}. Check dt, p and "
-                'domain, or set gamma="fit". A term that the equation lacks, such as a reaction, '
-                "can do this too."
-            )
-        elif self.timeline.flat and unexplained >= 0.01:
-            causes.append(
-                "Each row of this two-dimensional X was read as a flat pair of snapshots. If X is "
-                "one run of shape (n_t, n_x), pass X[None], or make_pairs(X, p)."
-            )
-        elif (
-            self.grid.periodic
-            and self.sensors is None
-            and np.allclose(runs[..., 0], runs[..., -1], 0, 1e-9 * runs.std())
-        ):
-            causes.append(
-                "The first and last positions hold the same values, but a periodic grid omits "
-                "its upper end. Pass X[..., :-1]."
-            )
-        elif self._start_is_unresolved(sample):
-            causes.append(
-                "The first snapshot has a front that its grid does not resolve, so the start "
-                "state is unknown there. Pass a run that begins while u is still smooth."
-            )
-        if failed:
-            causes.append(
-                "Every trial diverged or needed too many time steps. Check the units of domain "
-                "and dt, and any bounds."
-            )
-        return causes
-
-    def _looks_transposed(self, runs: Array, unexplained: float) -> bool:
-        if self.sensors is not None or runs.shape[1] < MIN_POINTS:
-            return False
-        x, t = (np.linspace(0, 1, n) for n in runs.shape[1:])
-        swapped = weak_form.regress(runs.swapaxes(1, 2), x, t)
-        return bool(swapped.unexplained[0] < min(0.05, 0.2 * unexplained))
-
-    def _start_is_unresolved(self, sample: Array) -> bool:
-        if self.sensors is not None or self.initial is not None:
-            return False
-        rough = np.abs(roughness(sample[None, : self.grid.size]))
-        floor = 20 * residuals.robust_rms(rough)[0] + 1e-4 * residuals.amplitude(sample[None])[0]
-        return bool((rough > floor).any())
+        return burgers_clues.explain(self, sample, failed)

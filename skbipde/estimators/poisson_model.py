@@ -9,11 +9,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from skbipde._typing import Array
+from skbipde.estimators import poisson_clues
 from skbipde.estimators.checks import check_bounds
-from skbipde.estimators.model import GridModel, is_constant, is_smooth, spatial_order
+from skbipde.estimators.model import GridModel, is_smooth, spatial_order
 from skbipde.inference import residuals
-from skbipde.inference.refinement import invert
-from skbipde.inference.solution import Settings
 from skbipde.layers.poisson import FiniteDifferencePoisson
 from skbipde.problem.bases import as_basis
 from skbipde.problem.boundaries import stated_sides
@@ -90,10 +89,11 @@ class PoissonModel(GridModel):
         return self._layer(self.grids[level], sensors)
 
     def _layer(self, grid: Grid, sensors: Array | None) -> FiniteDifferencePoisson:
-        source, offset = (self._field(name, grid.points) for name in ("source", "offset"))
+        source, offset = (self.known(name, grid.points) for name in ("source", "offset"))
         return FiniteDifferencePoisson(grid, source, self.basis, offset, sensors, name="decoder")
 
-    def _field(self, name: str, points: Array) -> Array:
+    def known(self, name: str, points: Array) -> Array:
+        """Evaluate the source or the offset at `points`."""
         return evaluate_on(self.params[name], self.grid, points, name)
 
     def trainer(self) -> FiniteDifferencePoisson:
@@ -106,7 +106,7 @@ class PoissonModel(GridModel):
 
     def expansion(self, points: Array) -> tuple[Array, Array]:
         """Return the offset (m,) and the basis (k, m) at `points`."""
-        return self._field("offset", points), self.basis.evaluate(points, self.grid.domain)
+        return self.known("offset", points), self.basis.evaluate(points, self.grid.domain)
 
     def _along(self, side: str) -> list[int]:
         return [axis for axis in range(self.grid.n_dims) if AXES[axis] != side[0]]
@@ -242,47 +242,7 @@ class PoissonModel(GridModel):
 
     def explain(self, sample: Array, failed: bool = False) -> list[str]:
         """List the causes of trouble that the problem or one sample shows signs of."""
-        if failed:
-            return [
-                "No starting coefficients within the bounds make D positive everywhere. Check "
-                "offset and bounds, or add a constant to the basis."
-            ]
-        causes, size = [], np.sqrt(self.gram.diagonal())
-        unit = self.functions / size[:, None]
-        if np.linalg.eigvalsh(unit @ unit.T / self.grid.size)[0] < 1e-11:
-            causes.append(
-                "The basis functions are linearly dependent on this domain (identical, or nearly "
-                "so). Remove the redundant ones."
-            )
-        if self.grid.size == 2:
-            causes.append("The grid is too small: it has no interior point.")
-        elif is_constant(sample):
-            causes.append("u is constant, and with no gradient it says nothing about D.")
-        elif not self.trainer().source.any():
-            known = self.offset - np.linalg.lstsq(unit.T, self.offset)[0] @ unit
-            if np.abs(known).max() <= 1e-9 * np.abs(self.offset).max():
-                causes.append(
-                    "The source is zero and only boundary values are given, so any multiple of D "
-                    "fits equally well. Give the source, or fix the scale of D with an offset "
-                    "that the basis cannot change."
-                )
-        elif self._fits_better_with_opposite_source(sample[None]):
-            causes.append(
-                "The data fit far better with the opposite sign of the source. The equation "
-                "here is ∇·(D∇u) = −f."
-            )
-        return causes
-
-    def _fits_better_with_opposite_source(self, data: Array) -> bool:
-        params = {**self.params, "oversample": 1}
-        opposite = {**params, "source": lambda *x: -self._field("source", np.stack(x, axis=1))}
-        ours, theirs = (
-            invert(PoissonModel(p, self.shape), data, Settings()) for p in (params, opposite)
-        )
-        gain = ours.dof[0] * (ours.rms[0] ** 2 - theirs.rms[0] ** 2)
-        return bool(gain > 25 * theirs.rms[0] ** 2 and not theirs.misfit[0]) or bool(
-            theirs.rms[0] < 0.3 * ours.rms[0] and ours.misfit[0]
-        )
+        return poisson_clues.explain(self, sample, failed)
 
 
 def _data_grid(box: Any, given: Any, shape: tuple[int, ...]) -> Grid:

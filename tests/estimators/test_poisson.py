@@ -63,6 +63,16 @@ def test_axes_are_in_coordinate_order():
     np.testing.assert_allclose(est.predict_field(X, at=[[0.1, 1.5]]), [[3.5]], atol=1e-7)
 
 
+def test_three_dimensions_with_measured_noisy_faces(rng):
+    x, y, z = np.meshgrid(*[np.linspace(0, 1, 7)] * 3, indexing="ij")
+    X = x**2 + 3 * y + x * z + 1e-4 * rng.normal(size=(1, 7, 7, 7))
+    basis = [lambda x, y, z: 1, lambda x, y, z: y]
+    est = PoissonInverseRegressor([(0, 1)] * 3, source=lambda x, y, z: -7 - 2 * y, basis=basis)
+    coef, std = est.fit(X).predict(X, return_std=True)
+    assert (np.abs(coef - [2, 1]) < 3 * std).all()
+    assert std.max() < 0.02
+
+
 def test_one_coefficient_gives_one_value_for_each_sample():
     D, x = np.array([0.5, 4.0]), np.linspace(-1, 1, 40)
     X = 7 + (1 - x**2) / (2 * D[:, None])

@@ -38,7 +38,13 @@ class LateRBF(LateProfile, RBFBurgersEstimator):
 
 
 @physics_warnings
-@parametrize_with_checks([PoissonInverseRegressor(source=1.0, epochs=1), GaussianNoise()])
+@parametrize_with_checks(
+    [
+        PoissonInverseRegressor(epochs=1),
+        PoissonInverseRegressor(source=1.0, epochs=1),
+        GaussianNoise(),
+    ]
+)
 def test_common_checks(estimator, check):
     check(estimator)
 
