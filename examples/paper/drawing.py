@@ -30,7 +30,7 @@ class Canvas:
                 axes.reshape(-1, 3), pairs.items(), strict=True
             ):
                 reach = np.abs(found - given).max()
-                shared = {"vmin": given.min(), "vmax": given.max()}
+                shared = {"vmin": np.min([given, found]), "vmax": np.max([given, found])}
                 signed = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
                 panels = [("true", given, shared), ("recovered", found, shared)]
                 for ax, (title, values, style) in zip(
@@ -48,6 +48,9 @@ class Canvas:
                 marker = "o" if len(x) < 20 else ""
                 ax.plot(x, y, marker + ("--" if "paper," in label else "-"), label=label)
             ax.set(xlabel=xlabel, ylabel=ylabel, xscale=xscale, yscale="log")
+            if xscale == "log":
+                ax.set_xticks([], minor=True)
+                ax.set_xticks(x[:6], map(str, x[:6]))
             ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
     def against_truth(self, name, panels):

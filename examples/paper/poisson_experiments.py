@@ -108,11 +108,12 @@ def inverse_transform(make, table, shown, canvas):
             wide = make(1000, n_x=n_x, coef_range=(0.15, 0.85), random_state=3)
             beyond, history = estimator.predict(wide.data), estimator.history_
             # The paper plots these, and gives R² only for the points inside the training range.
-            outside = r2(beyond, wide.target)
             yield Row(
-                f"{name}, clean, wider range", None, outside, outside.min() > 0.99, style=".6f"
+                "  wider range, no mark to meet", None, r2(beyond, wide.target), None, style=".6f"
             )
-        robust = estimator.set_params(noise=NOISE).fit(train.data).predict(noisy.data)
+            refined = estimator.set_params(refine=True).predict(wide.data)
+            yield clean_r2("  wider range, refined", paper[:2], r2(refined, wide.target))
+        robust = estimator.set_params(noise=NOISE, refine=False).fit(train.data).predict(noisy.data)
         yield noisy_r2(f"{name}, noise {NOISE}", paper[2:], r2(robust), r2(best))
         if canvas and (n, n_x) == shown:
             for title, truth, coef in [

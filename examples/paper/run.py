@@ -9,6 +9,7 @@ The exit status is 1 if a clean result is worse than the paper's, or a noisy one
 """
 
 import argparse
+import os
 import time
 from pathlib import Path
 
@@ -43,13 +44,14 @@ def main():
     known = range(1, len(EXPERIMENTS) + 1)
     if not set(args.numbers) <= set(known):
         parser.error(f"the experiments are numbered 1 to {len(EXPERIMENTS)}")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # TensorFlow has not loaded yet.
     misses = 0
     for number in args.numbers or known:
         experiment, start = EXPERIMENTS[number - 1], time.perf_counter()
         print(f"\nExperiment {number}. {experiment.__doc__}\n{HEADER}", flush=True)
         for row in experiment(args.quick, Canvas(args.figures, number)):
             print(row, flush=True)
-            misses += not row.met
+            misses += row.missed
         print(f"({time.perf_counter() - start:.0f} s)")
     print(f"\n{misses} result(s) missed their mark.")
     return int(misses > 0)

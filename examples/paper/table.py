@@ -12,9 +12,13 @@ class Row:
     name: str
     paper: object
     ours: object
-    met: bool
+    met: bool | None
     limit: object = None
     style: str = ".2g"
+
+    @property
+    def missed(self):
+        return self.met is not None and not self.met
 
     def __str__(self):
         def cell(values, style):
@@ -22,7 +26,7 @@ class Row:
 
         return (
             f"  {self.name:46}{cell(self.paper, self.style):>20}{cell(self.ours, self.style):>20}"
-            f"{cell(self.limit, self.style):>16}{'' if self.met else '  MISSED'}"
+            f"{cell(self.limit, self.style):>16}{'  MISSED' if self.missed else ''}"
         )
 
 

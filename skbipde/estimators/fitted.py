@@ -16,7 +16,7 @@ from skbipde.inference.solution import Solution
 if TYPE_CHECKING:
     from skbipde.inference.learning import Learned
 
-_FAR = 30  # Times as far from the training set as its own samples are.
+_FAR = 3  # A novelty beyond this is a warning. Unseen samples like the training set stay below 2.
 
 
 @dataclass

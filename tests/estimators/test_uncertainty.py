@@ -53,7 +53,9 @@ def test_replicates_shrink_the_joint_error_bar(rod_estimator):
 
 
 def test_the_encoders_own_error_is_in_its_error_bar(rod):
-    est = PoissonInverseRegressor(**rod.params, epochs=60, refine=False).fit(rod.data)
+    est = PoissonInverseRegressor(**rod.params, epochs=60, refine=False, random_state=0).fit(
+        rod.data
+    )
     coef, std = est.predict(rod.data, return_std=True)
     assert (coef == est.predict(rod.data)).all()
     np.testing.assert_allclose(std, np.abs(coef - rod.target), atol=1e-8)
