@@ -2,6 +2,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -27,6 +28,19 @@ def test_saved_estimators_answer_alike_in_a_fresh_process(rod, run, run_estimato
     ]
     joblib.dump(cases, tmp_path / "saved.joblib")
     subprocess.run([sys.executable, "-c", LOAD, tmp_path / "saved.joblib"], check=True)
+
+
+@pytest.mark.filterwarnings("ignore::skbipde.ConvergenceWarning")  # They were trained briefly.
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("saved/*.pkl")), ids=lambda p: p.stem
+)
+def test_estimators_saved_by_earlier_releases_answer_as_they_did(path):
+    saved = pickle.loads(path.read_bytes())
+    est, X, (coef, std) = saved["estimator"], saved["X"], saved["refined"]
+    assert (np.abs(est.predict(X) - coef) < 0.05 * std + 1e-7 * np.abs(coef)).all()
+    if "simulated" in saved:
+        np.testing.assert_allclose(est.simulate(coef, X), saved["simulated"], atol=1e-5)
+    np.testing.assert_allclose(est.set_params(refine=False).predict(X), saved["alone"], 1e-5, 1e-6)
 
 
 def test_the_state_is_plain_data_under_public_names(rod, rod_estimator):
