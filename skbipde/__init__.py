@@ -9,21 +9,27 @@ from skbipde.exceptions import (
     IdentifiabilityWarning,
     MisfitWarning,
 )
-from skbipde.problem.bases import Polynomial, Zernike
-from skbipde.problem.boundaries import Dirichlet
+from skbipde.problem.bases import Cells, Cosine, Polynomial, Zernike
+from skbipde.problem.boundaries import Dirichlet, Neumann, Robin
+from skbipde.problem.sources import PointSource
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BoundsWarning",
     "BurgersViscosityEstimator",
+    "Cells",
     "ConvergenceWarning",
+    "Cosine",
     "Dirichlet",
     "IdentifiabilityWarning",
     "MisfitWarning",
+    "Neumann",
+    "PointSource",
     "PoissonInverseRegressor",
     "Polynomial",
     "RBFBurgersEstimator",
+    "Robin",
     "Zernike",
 ]
 

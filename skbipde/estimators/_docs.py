@@ -5,7 +5,8 @@ from typing import TypeVar
 _T = TypeVar("_T", bound=type)
 
 _SHARED = """encoder : str or callable, default="auto"
-        The default is a small dense network on the whitened input. The paper's networks are
+        The default is a small dense network on the whitened input, beside a convolutional one
+        where it learns a rich field from many gridded samples. The paper's networks are
         "paper-cnn-1" to "paper-cnn-8", "paper-dense", "paper-inverse-2d", "paper-burgers" and
         "paper-inverse-burgers". A function
         ``encoder(input_shape, n_outputs)`` returns a new Keras model of your own. It gets samples
@@ -18,11 +19,13 @@ _SHARED = """encoder : str or callable, default="auto"
     loss : {"mse", "mae", "huber"}, default="mse"
         The training loss. With "mae" or "huber", refinement also resists outliers.
     epochs : "auto" or int, default="auto"
-        The most passes over the training samples. "auto" allows about 4,000 steps.
+        The most passes over the training samples. "auto" allows about 4,000 steps, or fewer where
+        they would take minutes.
     batch_size : int, default=32
         Samples in each training step.
     learning_rate : "auto" or float, default="auto"
-        The peak of Adam's cosine schedule. "auto" is 0.01, or 0.001 with another encoder.
+        The peak of Adam's cosine schedule. "auto" is 0.01, 0.005 with convolutions, and 0.001
+        with another encoder.
     validation_fraction : float, default=0.1
         The share of samples held out to stop training early, rounded down.
     warm_start : bool, default=False

@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from copy import deepcopy
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -189,6 +190,17 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         data = self._check(X)
         return self._fitted.diagnose(data)
 
+    def _field(self, X: Any, field: Any, points: Array, return_std: bool) -> Any:
+        """Return a hidden field (n, m) at `points`, and perhaps its standard deviation."""
+        data = self._check(X)
+        if not return_std:
+            return field.values(self._answer(data), points)
+        solution, std = self._fitted.deviation(data, partial(field.deviation, points=points))
+        _warn(self._fitted.findings(data, solution))
+        refined = field.values(solution.coef, points)
+        values = refined if self.refine else field.values(self._answer(data), points)
+        return values, np.hypot(std, values - refined)
+
     def _adopt(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self.encoder_ = fitted.learned.network.model
@@ -230,9 +242,8 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         if not self.refine:
             # The encoder's distance from the refined answer is an error on top of the noise's.
             coef = self._answer(data)
-            miss = coef - solution.coef
+            solution.variance[...] += (coef - solution.coef) ** 2
             solution.coef = coef
-            solution.covariance += miss[:, :, None] * miss[:, None, :]
         return solution
 
     def __sklearn_tags__(self) -> Any:

@@ -15,7 +15,7 @@ from skbipde.estimators.timeline import read_timeline
 from skbipde.inference import residuals
 from skbipde.layers.burgers import CompactBurgers
 from skbipde.layers.compact_derivative import MIN_POINTS
-from skbipde.problem.boundaries import stated_sides
+from skbipde.problem.boundaries import read_sides
 from skbipde.problem.functions import evaluate, evaluate_on
 from skbipde.problem.grid import Grid
 from skbipde.problem.interpolation import sampler
@@ -55,7 +55,12 @@ class BurgersModel(GridModel):
         #: The solver's output times: those of the data, after that of a stated start state.
         self.times = np.r_[0.0, line.times] if lead else line.times
         self._set_bounds(params["bounds"])
-        stated = stated_sides(params["boundary"], self.grid)
+        stated, fluxes = read_sides(params["boundary"], self.grid)
+        if fluxes:
+            raise ValueError(
+                f"boundary gives a flux on {list(fluxes)}, but the Burgers solvers take only "
+                'values there. State the value, or use "data" for the measured one.'
+            )
         #: The value at each end, 0 or -1, that has a stated one.
         self.stated = {
             -(side == "x+"): evaluate(value, self.grid.points[self.grid.sides[side]], "boundary")[0]
@@ -223,6 +228,10 @@ class BurgersModel(GridModel):
     def effort(self, coef: Array, data: Array, level: int) -> Array:
         """Return the cost of the time steps that each row needs."""
         return self.decoder(level).effort(coef, np.nan_to_num(data))
+
+    def exercise_effort(self, coef: Array, data: Array) -> Array:
+        """Return the cost of the steps between two snapshots, taking few to be needed."""
+        return np.full(len(coef), 10.0 * self.grid.size)
 
     def filled(self, data: Array) -> tuple[Array, Array, Array]:
         """Return complete runs on `grid`, with their positions and times."""

@@ -11,6 +11,8 @@ from sklearn.utils import check_array, check_consistent_length
 
 from skbipde._typing import Array
 
+_MAX_COEFFICIENTS = 10_000
+
 
 def is_count(value: Any) -> bool:
     """Say whether `value` is a positive whole number."""
@@ -57,6 +59,23 @@ def check_shared(params: dict[str, Any]) -> None:
     }
     for name, (rule, expected) in rules.items():
         require(rule(params[name]), name, params[name], expected)
+
+
+def check_penalty(params: dict[str, Any], k: int) -> tuple[str | None, float | None]:
+    """Return the kind of penalty on `k` coefficients and its weight, or None for "auto"."""
+    kind, alpha = params["penalty"], params["alpha"]
+    require(
+        kind is None or is_word(kind, "smooth", "tv"), "penalty", kind, 'None, "smooth" or "tv"'
+    )
+    valid = is_word(alpha, "auto") or (is_number(alpha) and alpha >= 0)
+    require(valid, "alpha", alpha, '"auto" or a weight, zero or more')
+    if k > _MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The basis has {k} functions, and refining them would take about {130e-9 * k**2:.0f} "
+            f"GB. Use at most {_MAX_COEFFICIENTS}. A smooth field needs far fewer Cosine terms "
+            "than Cells."
+        )
+    return (kind if k > 1 and alpha != 0 else None), (None if alpha == "auto" else float(alpha))
 
 
 def check_data(X: Any, estimator: Any) -> Array:

@@ -1,6 +1,7 @@
 """A trained encoder with its problem: everything that a fitted estimator answers from."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,7 +11,7 @@ from skbipde._typing import Array
 from skbipde.exceptions import BoundsWarning, ConvergenceWarning, MisfitWarning
 from skbipde.inference import diagnosis, residuals
 from skbipde.inference.joint import invert_jointly
-from skbipde.inference.refinement import invert
+from skbipde.inference.refinement import invert, rows_with_matrices
 from skbipde.inference.solution import Solution
 
 if TYPE_CHECKING:
@@ -69,13 +70,16 @@ class Fitted:
 
     def propose(self, data: Array) -> Array:
         """Return the encoder's answers, within the bounds."""
-        problem = self.problem
-        return self._outputs(data)[:, : len(problem.names)].clip(problem.lower, problem.upper)
+        return self._proposal(self.learned.features.fill(data))
+
+    def _proposal(self, complete: Array) -> Array:
+        problem, outputs = self.problem, self.learned.network.predict(complete)
+        return outputs[:, : len(problem.names)].clip(problem.lower, problem.upper)
 
     def encode(self, data: Array) -> tuple[Array, list[Warning]]:
         """Return the encoder's answers, with the warnings that need no solver."""
         problem, learned, data = self.problem, self.learned, self.learned.features.fill(data)
-        coef, labels, found = self.propose(data), np.arange(len(data)), list[Warning]()
+        coef, labels, found = self._proposal(data), np.arange(len(data)), list[Warning]()
         if learned.shortfall:
             text = (
                 f"The encoder alone is off by about {100 * learned.shortfall:.2g}% on its training "
@@ -89,7 +93,8 @@ class Fitted:
                 "to their noise level."
             )
             found.append(MisfitWarning(text))
-        if (flags := ((coef == problem.lower) | (coef == problem.upper)).any(axis=1)).any():
+        flags = ((coef == problem.lower) | (coef == problem.upper)).any(axis=1)
+        if flags.any() and problem.penalty is None:
             text = (
                 f"The encoder's answer lies on a bound in {diagnosis.which(flags, labels)}. Widen "
                 "bounds if they are too tight, or set refine=True."
@@ -107,6 +112,19 @@ class Fitted:
             self._latest[refine] = latest
         return latest[1][:]
 
+    def deviation(self, data: Array, measure: Callable[..., Array]) -> tuple[Solution, Array]:
+        """Invert, and apply ``measure(coef, covariance)`` to as many samples as memory allows."""
+        size = rows_with_matrices(len(self.problem.names))
+        parts, values = [], []
+        for first in range(0, len(data), size):
+            part = self.invert(data[first : first + size])
+            values.append(measure(part.coef, part.covariance))
+            parts.append(
+                replace(part, covariance=part.variance.copy(), information=part.coef[:, :0])
+            )
+        joined = {name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])}
+        return Solution(**joined), np.concatenate(values)
+
     def findings(self, data: Array, solution: Solution) -> list[Warning]:
         """Return the warnings about a solution."""
         return diagnosis.findings(self.problem, data, solution)
@@ -118,7 +136,8 @@ class Fitted:
     def joint(self, data: Array) -> tuple[Solution, list[Warning]]:
         """Return one answer for all the samples, as a solution of one row, and the warnings."""
         settings = replace(self.learned.settings, population=None)
-        single = invert(self.problem, data, settings, self.propose(data))
+        whole = self.problem.penalty is None
+        single = invert(self.problem, data, settings, self.propose(data), matrices=whole)
         if single.failed.all():
             raise ValueError(str(self.findings(data, single)[0]))
         answer, disagree = invert_jointly(self.problem, data, settings, single)

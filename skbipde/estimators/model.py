@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 
 from skbipde._typing import Array
 from skbipde.inference import residuals
+from skbipde.inference.canvas import Canvas
+from skbipde.inference.penalty import Penalty
 from skbipde.layers.decoder import Decoder
 from skbipde.problem.grid import Grid
 
@@ -31,6 +33,10 @@ class GridModel(ABC):
     usual_suspects: str
     finer_advice = 'Raise oversample, or set it to "auto".'
     n_tuning = 0
+    #: Whether the only nuisance unknown is a constant that may be added to each solution.
+    floating = False
+    penalty: Penalty | None = None
+    canvas: Canvas | None = None
     #: The shape of one sample.
     shape: tuple[int, ...]
     #: The grid of the data or, with sensors, the coarsest grid of the solver.
@@ -47,7 +53,7 @@ class GridModel(ABC):
         """Build the solver of one level."""
 
     @abstractmethod
-    def _affine(self, grid: Grid) -> tuple[Array, Array]:
+    def _affine(self, grid: Grid) -> tuple[Array, Any]:
         """Return the stated part of the conditions (c,), and the curves' functions (q, c)."""
 
     @abstractmethod
@@ -59,22 +65,31 @@ class GridModel(ABC):
         """Where the measurements are taken, with shape (m, n_dims)."""
         return self.grid.points if self.sensors is None else self.sensors
 
+    @property
+    def on_grid(self) -> bool:
+        """Whether the measurements are taken on `grid`."""
+        return self.sensors is None
+
     def surveyor(self) -> Any:
         """Return the problem that is solved before an encoder exists."""
         return self
 
-    def tuning(self, x: Any) -> Any:
-        """Turn network outputs into the solver's settings, of which a grid solver has none."""
-        return x
-
     def screen(self, X: Array) -> None:  # noqa: B027
         """Refuse `X`, as the user laid it out, if it clearly is not what that layout means."""
+
+    def wild(self, data: Array) -> Array:
+        """Return the column of a spike that the side conditions would swallow, or −1."""
+        return np.full(len(data), -1)
+
+    def room(self, coef: Array) -> Array:
+        """Return how far one step may go down and up: as far as the bounds."""
+        return np.stack([self.lower, self.upper]) - coef[:, None]
 
     def decoder(self, level: int) -> Decoder:
         """Return the solver of one level, which reports at the measured positions."""
         return self._once(("decoder", level), lambda: self._decoder(level, self.positions))
 
-    def affine(self, level: int) -> tuple[Array, Array]:
+    def affine(self, level: int) -> tuple[Array, Any]:
         """Return the stated part of the conditions, and the curves' functions, at one level."""
         return self._once(("affine", level), lambda: self._affine(self.grids[level]))
 
@@ -127,9 +142,16 @@ class GridModel(ABC):
 
 
 def spatial_order(positions: Array) -> Array:
-    """Order scattered positions so that most follow a near neighbour."""
+    """Arrange positions that fill a lattice on its axes, and any others so that most are near."""
     if positions.shape[1] == 1:
         return np.argsort(positions[:, 0], kind="stable")
+    rounded = np.round(
+        (positions - positions.min(axis=0)) / (np.ptp(positions, axis=0) + 1e-300), 6
+    )
+    ranks = np.array([np.unique(line, return_inverse=True)[1] for line in rounded.T])
+    shape = ranks.max(axis=1) + 1
+    if np.prod(shape) == len(positions) == len(np.unique(ranks, axis=1).T):
+        return np.lexsort(ranks[::-1]).reshape(shape)
     return KDTree(positions, leafsize=1).indices
 
 

@@ -1,7 +1,8 @@
 """Saved estimators: versioned plain data, from which the solver and the encoder are rebuilt.
 
-Format 1 is a dict of ``format``, ``params``, ``attributes`` and, once fitted, ``fitted``. Later
-releases must open it: to change what is stored, raise `FORMAT` and migrate in `load`.
+The state is a dict of ``format``, ``params``, ``attributes`` and, once fitted, ``fitted``. Later
+releases must open it: to change what is stored, raise `FORMAT` and migrate in `load`. Format 1
+lacks the entries for rich fields, whose defaults mean that there is none.
 """
 
 import pickle
@@ -16,12 +17,14 @@ from joblib import wrap_non_picklable_objects
 from sklearn.base import BaseEstimator
 
 from skbipde.estimators.fitted import Fitted
+from skbipde.inference.canvas import Patches
 from skbipde.inference.features import Features
 from skbipde.inference.noise import NoiseModel
+from skbipde.inference.scaling import Scaling
 from skbipde.inference.solution import Population, Settings
 
-FORMAT = 1
-_REBUILT = ("_fitted", "encoder_", "decoder_", "history_", "coef_names_", "noise_")
+FORMAT = 2
+_REBUILT = ("_fitted", "encoder_", "decoder_", "history_", "coef_names_", "noise_", "alpha_")
 
 
 def dump(estimator: Any) -> dict[str, Any]:
@@ -57,13 +60,15 @@ def load(estimator: Any, state: dict[str, Any], build: Callable[..., Any]) -> Fi
     vars(estimator).update(state["attributes"])
     if "fitted" not in state:
         return None
-    from skbipde.inference.encoders import Scaling, build_network
+    from skbipde.inference.encoders import build_network
     from skbipde.inference.learning import Learned
 
     saved = state["fitted"]
     params = type(estimator)(**_unpack(saved["params"])).get_params(deep=False)
     problem = build(params, saved["row_shape"])
-    features, scaling = Features(**saved["features"]), Scaling(**saved["scaling"])
+    patches = saved["features"].get("patches")
+    features = Features(**{**saved["features"], "patches": patches and Patches(**patches)})
+    scaling = Scaling(**saved["scaling"])
     network = build_network(params["encoder"], problem, features, scaling, np.random.default_rng(0))
     network.model.set_weights(saved["weights"])
     settings = dict(saved["settings"])

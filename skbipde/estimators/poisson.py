@@ -3,35 +3,49 @@
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from skbipde._typing import Array
 from skbipde.estimators._docs import with_shared_docs
 from skbipde.estimators.base import BiPDEEstimator
 from skbipde.estimators.checks import check_shared
 from skbipde.estimators.simulation import simulate
-from skbipde.inference.diagnosis import field_deviation
 
 
 @with_shared_docs
 class PoissonInverseRegressor(BiPDEEstimator):
     """Recover the diffusivity D in ∇·(D∇u) = −f from measurements of u.
 
-    D = offset + Σ coef · basis. `X` has shape (n_samples, n_x[, n_y[, n_z]]), on a grid that
-    includes both ends of the domain, with NaN for a missing value.
+    D = offset + Σ coef · basis, or the exponential of that. `X` has shape
+    (n_samples, n_x[, n_y[, n_z]]), on a grid that includes both ends of the domain, with NaN for a
+    missing value. With a list of E sources it is (n_samples, E, n_x[, n_y[, n_z]]).
 
     Parameters
     ----------
     domain : (float, float), or one such pair for each axis, default=(-1, 1)
         The ends of the box.
-    source : float, callable or grid array, default=0.0
-        The source f, as a number, a function ``f(x[, y[, z]])``, or its values on the grid.
-    boundary : "data", float, callable, Dirichlet or dict, default="data"
-        The value of u on the boundary. "data" takes it from each sample. A dict gives it by side,
-        from "x-", "x+", "y-", "y+", "z-" and "z+", and a side left out is "data".
-    basis : Polynomial, Zernike or list of callables, optional
+    source : float, callable, grid array, PointSource, or a list of these, default=0.0
+        The source f, as a number, a function ``f(x[, y[, z]])``, or its values on the grid. A list
+        stands for several experiments on one medium, with the same kind of boundary.
+    boundary : "data", float, callable, Dirichlet, Neumann, Robin or dict, default="data"
+        The value of u on the boundary, or the flux through it. "data" takes the value from each
+        sample. A dict gives the condition by side, from "x-", "x+", "y-", "y+", "z-" and "z+", and
+        a side left out is "data". With `Neumann` on every side the fluxes must balance the source,
+        and the level of u is fitted.
+    basis : Polynomial, Zernike, Cosine, Cells or list of callables, optional
         The functions that make up D. By default, D is one constant.
     offset : float, callable or grid array, default=0.0
-        The known part of D.
+        The known part of the sum.
+    log : bool, default=False
+        Make the sum log D. The coefficients and `bounds` are then those of log D. Choose this
+        where D varies by more than a factor of a few.
+    penalty : {"smooth", "tv"}, optional
+        Regularise a rich basis: by its slope and bending, or by its total variation, which allows
+        sharp borders. The known `offset` is not penalised.
+    alpha : "auto" or float, default="auto"
+        The weight of the penalty, beside the mean square misfit. Both are relative, so it has no
+        units. "auto" chooses it for each sample, from the noise level. `alpha_` is the weight
+        that a typical training sample got, or 0 with no penalty.
     bounds : (float, float), or one such pair for each coefficient, optional
         Limits on the coefficients, with None for no limit. D is always kept positive.
     grid_shape : int or tuple of int, optional
@@ -60,6 +74,9 @@ class PoissonInverseRegressor(BiPDEEstimator):
         boundary: Any = "data",
         basis: Any = None,
         offset: Any = 0.0,
+        log: bool = False,
+        penalty: str | None = None,
+        alpha: float | str = "auto",
         bounds: Any = None,
         grid_shape: Any = None,
         sensors: Any = None,
@@ -81,6 +98,9 @@ class PoissonInverseRegressor(BiPDEEstimator):
         self.boundary = boundary
         self.basis = basis
         self.offset = offset
+        self.log = log
+        self.penalty = penalty
+        self.alpha = alpha
         self.bounds = bounds
         self.grid_shape = grid_shape
         self.sensors = sensors
@@ -98,7 +118,7 @@ class PoissonInverseRegressor(BiPDEEstimator):
         self.verbose = verbose
 
     @staticmethod
-    def _problem(params: dict[str, Any], shape: tuple[int, ...]) -> Any:
+    def _problem(params: dict[str, Any], shape: tuple[int, ...] | None) -> Any:
         from skbipde.estimators.poisson_model import PoissonModel
 
         return PoissonModel(params, shape)
@@ -122,15 +142,20 @@ class PoissonInverseRegressor(BiPDEEstimator):
         std : ndarray, shaped like `D`
             Only with `return_std`.
         """
-        data, grid = self._check(X), self._fitted.problem.grid
-        points = grid.points if at is None else grid.locate(at, "at")
-        offset, functions = self._fitted.problem.expansion(points)
-        shape = (len(data), *(grid.shape if at is None else (len(points),)))
-        if not return_std:
-            return (offset + self._answer(data) @ functions).reshape(shape)
-        solution = self._solution(data)
-        field = offset + solution.coef @ functions
-        return field.reshape(shape), field_deviation(solution, functions, field).reshape(shape)
+        check_is_fitted(self)
+        field = self._fitted.problem.field
+        points = field.grid.points if at is None else field.grid.locate(at, "at")
+        shape, result = (
+            (-1, *(field.grid.shape if at is None else [len(points)])),
+            self._field(X, field, points, return_std),
+        )
+        return (
+            tuple(part.reshape(shape) for part in result) if return_std else result.reshape(shape)
+        )
+
+    def _adopt(self, fitted: Any) -> None:
+        super()._adopt(fitted)
+        self.alpha_ = fitted.learned.settings.alpha
 
     def simulate(self, coef: Any, X: Any = None) -> Array:
         """Solve the equation for given coefficients.
@@ -154,11 +179,9 @@ class PoissonInverseRegressor(BiPDEEstimator):
         fitted = getattr(self, "_fitted", None)
         if fitted is not None:
             problem, shape = fitted.problem, fitted.row_shape if X is None else np.shape(X)[1:]
-        elif self.grid_shape is None and self.sensors is None:
-            raise ValueError("The grid is not known yet. Set grid_shape, or call fit first.")
         else:
             params = self.get_params(deep=False)
             check_shared(params)
-            shape = (len(self.sensors),) if self.sensors is not None else np.ravel(self.grid_shape)
-            problem = self._problem(params, tuple(shape))
+            problem = self._problem(params, None)
+            shape = problem.shape
         return simulate(problem, coef, fitted, data).reshape(-1, *shape)

@@ -2,99 +2,123 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
+from scipy import sparse
 
 from skbipde._typing import Array
 from skbipde.estimators import poisson_clues
-from skbipde.estimators.checks import check_bounds
-from skbipde.estimators.model import GridModel, is_smooth, spatial_order
+from skbipde.estimators.checks import check_bounds, check_penalty, require
+from skbipde.estimators.drawing import make_canvas
+from skbipde.estimators.field import HiddenField
+from skbipde.estimators.model import GridModel, spatial_order
+from skbipde.estimators.poisson_edges import Edges
+from skbipde.estimators.poisson_layout import read_layout
 from skbipde.inference import residuals
+from skbipde.inference.linear import times
 from skbipde.layers.poisson import FiniteDifferencePoisson
-from skbipde.problem.bases import as_basis
-from skbipde.problem.boundaries import stated_sides
-from skbipde.problem.functions import evaluate, evaluate_on
-from skbipde.problem.grid import AXES, Grid, as_box
-from skbipde.problem.interpolation import lagrange
+from skbipde.problem.bases import Cosine, Separable, as_basis
+from skbipde.problem.boundaries import Robin
+from skbipde.problem.functions import as_function
+from skbipde.problem.grid import Grid, as_box
+from skbipde.problem.sources import PointSource, poles
 
-_SENSOR_GRID = {1: 129, 2: 33, 3: 17}
-_METRIC_POINTS = 503
-_MAX_POINTS = 60_000  # The finest grid that is chosen unasked.
+# The finest grid that is chosen unasked, in points and in points times columns of the Jacobian.
+_MAX_POINTS = {1: 60_000, 2: 60_000, 3: 300_000}
+_MAX_WORK = 2e7
 
 
 class PoissonModel(GridModel):
-    """The nuisance curves are the measured sides, each a Chebyshev series along the side."""
+    """The nuisance curves are those of `Edges`, for one experiment after another."""
 
     usual_suspects = (
-        "Check the source, the boundary values and the domain, and try a richer basis. A term that "
-        'the equation lacks, correlated noise, or spikes (try loss="huber") have the same effect.'
+        "Check the source, the boundary conditions and the domain, and try a richer basis. A term "
+        'that the equation lacks, correlated noise, or spikes (try loss="huber") have the same '
+        "effect."
     )
 
-    def __init__(self, params: dict[str, Any], shape: tuple[int, ...]) -> None:
+    def __init__(self, params: dict[str, Any], shape: tuple[int, ...] | None) -> None:
         super().__init__()
-        self.params, self.basis = params, as_basis(params["basis"])
-        box = as_box(params["domain"])
-        self.names = self.basis.names(len(box)) if params["basis"] is not None else ["D"]
+        self.params, basis, log = params, as_basis(params["basis"]), params["log"]
+        require(isinstance(log, bool | np.bool_), "log", log, "True or False")
+        names = basis.names(len(as_box(params["domain"])))
+        self.names = names if params["basis"] is not None else ["log D" if log else "D"]
         self.lower, self.upper = check_bounds(params["bounds"], self.names)
-        self._lay_out(box, shape)
-        self.stated = stated_sides(params["boundary"], self.grid)
-        self.measured = [side for side in self.grid.sides if side not in self.stated]
-        self.curves = [self._degrees(side).sum(axis=1) for side in self.measured]
-
-        factors = [params["oversample"]]
-        if factors == ["auto"]:
-            factors = [1] + [f for f in (2, 4, 8, 16) if self.grid.refined(f).size <= _MAX_POINTS]
-        self.grids = [self.grid.refined(f) for f in (*factors, 2 * factors[-1])]
-        self.tolerances = 2e-5 * np.array(factors) ** 1.5
-        self.native = self.sensors is None and factors[0] == 1
-
-        # Built now, so that a function or array that does not fit is reported at once.
-        coarse = self.trainer()
-        self.affine(0)
-        self.functions, self.offset = coarse.basis, coarse.offset
-        self.gram = self.functions @ self.functions.T / self.grid.size
-        if not self.gram.diagonal().all():
-            name = self.names[int(np.argmin(self.gram.diagonal()))]
+        kind, alpha = check_penalty(params, len(self.names))
+        layout = read_layout(params, basis, shape)
+        self.grid, self.sensors, self.shape = layout.grid, layout.sensors, layout.shape
+        self.sources = [
+            each if isinstance(each, PointSource) else as_function(each, self.grid, "source")
+            for each in layout.sources
+        ]
+        order = np.arange(self.grid.size).reshape(self.grid.shape)
+        order = order if self.sensors is None else spatial_order(self.sensors)
+        self.neighbours = np.add.outer(order.size * np.arange(len(self.sources)), order)
+        self.edges = Edges(params["boundary"], self.grid)
+        self.curves, self.floating = self.edges.curves * len(self.sources), self.edges.floating
+        self._check_grid(basis, kind)
+        offset = as_function(params["offset"], self.grid, "offset")
+        self.field = HiddenField(basis, offset, bool(log), self.grid)
+        if not self.field.power.all():
+            name = self.names[int(np.argmin(self.field.power))]
             raise ValueError(f"The basis function of {name} is zero on the whole grid. Remove it.")
+        self.penalty = self.field.penalty(kind, alpha) if kind else None
+        self.canvas = make_canvas(self.field, self.positions, self.neighbours)
+        self._set_ladder(params["oversample"])
+        self.affine(0)  # Built now, so that a function that does not fit is reported at once.
 
-    def _lay_out(self, box: Any, shape: tuple[int, ...]) -> None:
-        """Find the grid and the sensors from the shape of one row of X."""
-        n_dims, given, sensors = len(box), self.params["grid_shape"], self.params["sensors"]
-        self.sensors = None
-        if sensors is not None:
-            self.grid = Grid(box, (_SENSOR_GRID[n_dims],) * n_dims if given is None else given)
-            self.sensors = self.grid.locate(sensors, "sensors")
-            self.shape, self.neighbours = (len(self.sensors),), spatial_order(self.sensors)
-            if shape != self.shape:
-                raise ValueError(
-                    f"Each sample of X has shape {shape}, but there are {len(self.sensors)} "
-                    f"sensors. Pass X with shape (n_samples, {len(self.sensors)})."
-                )
-        else:
-            self.grid = _data_grid(box, given, shape)
-            self.shape = self.grid.shape
-            self.neighbours = np.arange(self.grid.size).reshape(self.shape)
-        inner, k = int((self.grid.side_count == 0).sum()), len(self.names)
-        # Two values of one coefficient get a warning, as scikit-learn's tools expect an answer.
-        if inner < k and (self.grid.shape, k) != ((2,), 1):
+    def _check_grid(self, basis: Any, penalty: str | None) -> None:
+        grid, k = self.grid, len(self.names)
+        inner = int((self.edges.count(grid) == 0).sum())
+        if isinstance(basis, Cosine) and (np.array(basis.counts(grid.n_dims)) > grid.shape).any():
             raise ValueError(
-                f"The grid {self.grid.shape} is too small: it has {inner} interior point(s), and "
-                f"there are {k} coefficient(s). Use more points or a smaller basis."
+                f"The grid {grid.shape} is too small to tell the waves of {basis} apart. Use more "
+                "points, or no more cosines along an axis than it has points."
             )
+        needed = 1 if penalty or isinstance(basis, Separable) else k
+        # Two values of one coefficient get a warning, as scikit-learn's tools expect an answer.
+        if inner * len(self.sources) < needed and (grid.shape, k) != ((2,), 1):
+            raise ValueError(
+                f"The grid {grid.shape} is too small: it has {inner} interior point(s), and "
+                f"there are {k} coefficient(s). Use more points, a smaller basis, or a penalty."
+            )
+
+    def _set_ladder(self, oversample: int | str) -> None:
+        factors: list[Any] = [oversample]
+        if isinstance(oversample, str):
+            columns = len(self.sources) * min(len(self.names), len(self.positions))
+            most = min(_MAX_POINTS[self.grid.n_dims], _MAX_WORK / columns)
+            factors = [1] + [f for f in (2, 4, 8, 16) if self.grid.refined(f).size <= most]
+        last = 2 * int(factors[-1])
+        if factors[-1] == 2 and self.grid.refined(last).size > 1e6:
+            last = 3
+        self.grids = [self.grid.refined(int(f)) for f in (*factors, last)]
+        # The corners of a piecewise D slow convergence, and its cells are a coarse model anyway.
+        rough = self.penalty is not None or (self.trainer().medium.cuts and self.grid.n_dims > 1)
+        self.tolerances = (2e-3 if rough else 2e-5) * np.array(factors, dtype=float) ** (
+            1 if rough else 1.5
+        )
+        self.native = self.sensors is None and factors[0] == 1
 
     def _decoder(self, level: int, sensors: Array) -> FiniteDifferencePoisson:
         return self._layer(self.grids[level], sensors)
 
-    def _layer(self, grid: Grid, sensors: Array | None) -> FiniteDifferencePoisson:
-        source, offset = (self.known(name, grid.points) for name in ("source", "offset"))
-        return FiniteDifferencePoisson(grid, source, self.basis, offset, sensors, name="decoder")
-
-    def known(self, name: str, points: Array) -> Array:
-        """Evaluate the source or the offset at `points`."""
-        return evaluate_on(self.params[name], self.grid, points, name)
+    def _layer(self, grid: Grid, sensors: Array | None, **changes: Any) -> FiniteDifferencePoisson:
+        listed = len(self.shape) > (self.grid.n_dims if self.sensors is None else 1)
+        # A number becomes a function, so that a list of them is never mistaken for a grid array.
+        sources = [
+            each if callable(each) or isinstance(each, PointSource) else partial(_uniform, each)
+            for each in self.sources
+        ]
+        stated = {
+            "source": sources if listed else sources[0],
+            "basis": self.field.basis,
+            "offset": self.field.known,
+            "boundary": {side: Robin(*pair) for side, pair in self.edges.fluxes.items()},
+            "log": self.field.log,
+        }
+        return FiniteDifferencePoisson(grid, **stated | changes, sensors=sensors, name="decoder")
 
     def trainer(self) -> FiniteDifferencePoisson:
         """Return the solver on the data's own grid."""
@@ -102,170 +126,162 @@ class PoissonModel(GridModel):
 
     def exercises(self, states: Array, rng: np.random.Generator) -> tuple[tuple[Array, ...], Array]:
         """Ask for the whole solution, given its boundary values."""
-        return (states[:, self.grid.edge],), states
+        each = self._each(states)
+        edge = each[:, self.grid.edge]
+        if self.edges.floating:
+            edge = 0 * edge + np.average(each, axis=1, weights=self.grid.volumes)[:, None]
+        return (edge.reshape(len(states), -1),), states
 
-    def expansion(self, points: Array) -> tuple[Array, Array]:
-        """Return the offset (m,) and the basis (k, m) at `points`."""
-        return self.known("offset", points), self.basis.evaluate(points, self.grid.domain)
+    def _each(self, rows: Array) -> Array:
+        """Give each experiment a row of its own."""
+        return rows.reshape(len(rows) * len(self.sources), -1)
 
-    def _along(self, side: str) -> list[int]:
-        return [axis for axis in range(self.grid.n_dims) if AXES[axis] != side[0]]
-
-    def _degrees(self, side: str) -> Array:
-        """Return each function's degree along each of the side's axes, by total degree."""
-        along = self._along(side)
-        most = 48 if len(along) == 1 else 10
-        ranges = [range(min(self.grid.shape[axis] - 2, most)) for axis in along]
-        degrees = sorted((d for d in product(*ranges) if sum(d) < most), key=sum)
-        return np.array(degrees, dtype=int).reshape(len(degrees), len(along))
-
-    def _side_functions(self, side: str, points: Array) -> Array:
-        degrees = self._degrees(side)
-        functions = np.ones((len(points), len(degrees)))
-        for degree, axis in zip(degrees.T, self._along(side), strict=True):
-            unit = np.interp(points[:, axis], self.grid.domain[axis], (-1, 1))
-            functions *= chebvander(unit, degree.max())[:, degree]
-        return functions
-
-    def _affine(self, grid: Grid) -> tuple[Array, Array]:
-        stated, functions = np.zeros(len(grid.edge)), [np.zeros((0, len(grid.edge)))]
-        for side, index in grid.sides.items():
-            # A corner takes the mean of its sides. The stencil never uses it.
-            place, share = np.searchsorted(grid.edge, index), 1 / grid.side_count[index]
-            if side in self.stated:
-                stated[place] += share * evaluate(self.stated[side], grid.points[index], "boundary")
-            else:
-                values = self._side_functions(side, grid.points[index]).T
-                functions.append(np.zeros((len(values), len(grid.edge))))
-                functions[-1][:, place] = share * values
-        return stated, np.concatenate(functions)
-
-    def _side_values(self, data: Array, side: str) -> Array:
-        """Return a side's measurements on its own axes, without the corners."""
-        index = self.grid.sides[side]
-        inner = [self.grid.shape[axis] - 2 for axis in self._along(side)]
-        return data[:, index[self.grid.side_count[index] == 1]].reshape(len(data), *inner)
+    def _affine(self, grid: Grid) -> tuple[Array, Any]:
+        stated, functions, count = (
+            self.edges.values(grid),
+            self.edges.functions(grid),
+            len(self.sources),
+        )
+        return np.tile(stated, count), sparse.block_diag([functions] * count, format="csr")
 
     def _read(self, data: Array, level: int) -> Array:
-        grid, edge = self.grids[level], np.tile(self.affine(level)[0], (len(data), 1))
-        for side in self.measured:
-            values = self._side_values(data, side)
-            for axis in self._along(side):
-                stencil = lagrange(self.grid.axes[axis][1:-1], grid.axes[axis], 6)
-                values = stencil(np.moveaxis(values, 1, -1))
-            index = grid.sides[side]
-            share = values.reshape(len(data), -1) / grid.side_count[index]
-            edge[:, np.searchsorted(grid.edge, index)] += share
-        return edge
+        measured = self.edges.read(self._each(data), self.grids[level])
+        stated = self._once(("stated", level), lambda: self.edges.values(self.grids[level]))
+        return (stated + measured).reshape(len(data), -1)
 
     def is_exact(self, data: Array, spiky: bool) -> Array:
         """Say which samples have complete, noise-free values on the measured sides."""
         if self.sensors is not None:
             return np.zeros(len(data), bool)
-        if self.grid.n_dims == 1:
-            return is_smooth(data, data, spiky)
-        sides = (is_smooth(self._side_values(data, side), data, spiky) for side in self.measured)
-        return np.all([np.ones(len(data), bool), *sides], axis=0)
+        each = self.edges.is_exact(self._each(data), spiky)
+        return np.asarray(each.reshape(len(data), -1).all(axis=1))
 
     def informative(self, exact: bool) -> Array:
-        """Mark every value but the corners, where sides may disagree, and the sides read."""
-        if self.sensors is not None:
-            return np.ones(len(self.sensors), bool)
-        useful = self.grid.side_count < 2
-        for side in self.measured if exact else ():
-            useful[self.grid.sides[side]] = False
-        return useful
+        """Mark all but the corners, where sides may disagree, the sides read, and any poles."""
+        return self._once(("informative", exact), partial(self._informative, exact))
+
+    def _informative(self, exact: bool) -> Array:
+        useful = np.ones((len(self.sources), len(self.positions)), bool)
+        if self.sensors is None:
+            useful &= self.edges.count(self.grid) < 2
+            for side in self.edges.measured if exact else ():
+                useful[:, self.grid.sides[side]] = False
+        for row, source in zip(useful, self.sources, strict=True):
+            if isinstance(source, PointSource) and self.grid.n_dims > 1:
+                for at in poles(source, self.grid)[0]:
+                    row &= (np.abs(self.positions - at) > 0.4999 * self.grid.spacing).any(axis=1)
+        return useful.ravel()
 
     def readings(self, data: Array) -> Iterator[tuple[Array, Array]]:
         """Give the measurements that lie on each measured side."""
-        for side in self.measured:
-            axis = AXES.index(side[0])
-            gap = np.abs(self.positions[:, axis] - self.grid.domain[axis][side[1] == "+"])
-            near = (gap < self.grid.spacing[axis] / 2) & self.informative(False)
-            yield self._side_functions(side, self.positions[near]), data[:, near]
+        for values in np.split(
+            np.where(self.informative(False), data, np.nan), len(self.sources), 1
+        ):
+            yield from self.edges.readings(values, self.positions)
+
+    def wild(self, data: Array) -> Array:
+        """Find a spike on a measured side, which a rich field and that side's curve would fit."""
+        if self.sensors is not None or self.canvas is None:
+            return super().wild(data)
+        marked = self.edges.spikes(self._each(data)).reshape(data.shape)
+        return np.where(marked.any(axis=1), marked.argmax(axis=1), -1)
+
+    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Array:
+        """Return the derivatives along `steps`, by adjoint solves if sensors are few."""
+        k, moved, count = len(self.names), np.flatnonzero(steps.any(axis=0)), len(self.sources)
+        if len(self.positions) > len(moved) * (1 + (count > 1)) or len(moved) * count < 24:
+            return super().jacobian(theta, data, level, steps)
+        functions = self.affine(level)[1][moved[k:] - k]
+        jacobian = np.empty((len(theta), len(moved), data.shape[1]))
+        for result, *inputs in zip(jacobian, *self._inputs(theta, data, level), strict=True):
+            by_coef, by_edge = self.decoder(level).gradients(*inputs)
+            result[:k] = by_coef.reshape(-1, k).T
+            by_weight = functions.reshape((-1, by_edge.shape[1])) @ by_edge.T
+            result[k:] = by_weight.reshape(result[k:].shape)
+        jacobian *= steps[:, moved, None]
+        return jacobian
 
     def metric(self, coef: Array, data: Array) -> Array:
-        """Measure a change by the root mean square of δD / D.
+        """Measure a change by the root mean square of δD / D."""
+        return self.field.metric(coef)
 
-        Steps then shorten where D is low, and follow the limit D > 0 and do not jam against it.
-        """
-        points = np.linspace(0, self.grid.size - 1, min(self.grid.size, _METRIC_POINTS)).astype(int)
-        functions = self.functions[:, points]
-        D = np.abs(coef @ functions + self.offset[points])
-        mean = D.mean(axis=1)[:, None, None]
-        relative = functions / np.maximum(D[:, None], 1e-3 * mean)
-        # The whole grid's share keeps a function that lies between these points from vanishing.
-        return relative @ relative.swapaxes(1, 2) / len(points) + 0.01 * self.gram / mean**2
+    def room(self, coef: Array) -> Array:
+        """Return how far one step may go down and up."""
+        bounds, reach = super().room(coef), self.field.reach(coef)
+        return bounds.clip(reach[:, :1], reach[:, 1:])
 
     def effort(self, coef: Array, data: Array, level: int) -> Array:
         """Return the cost of about ten iterations, whatever the coefficients."""
-        return np.full(len(coef), 10.0 * self.grids[level].size)
+        return np.full(len(coef), 10.0 * self.grids[level].size * len(self.sources))
+
+    def exercise_effort(self, coef: Array, data: Array) -> Array:
+        """Return the cost of a solve in training, which multigrid makes several times dearer."""
+        return self.effort(coef, data, 0) * (
+            8 if self.trainer().rough and self.grid.n_dims > 1 else 1
+        )
 
     def baseline(self, data: Array) -> Array:
-        """Return the prediction that u is constant."""
-        return np.broadcast_to(np.nanmean(data, axis=1, keepdims=True), data.shape)
+        """Return the prediction that u is constant in each experiment."""
+        each = self._each(np.where(self.informative(False), data, np.nan))
+        mean = np.nansum(each, axis=1) / np.isfinite(each).sum(axis=1).clip(1)
+        return np.repeat(mean, each.shape[1]).reshape(data.shape)
 
     def guesses(self, data: Array) -> Array:
         """Propose the best constant D, and the middle of the bounds."""
-        size = np.sqrt(self.gram.diagonal())
-        inverse = np.linalg.pinv(self.functions / size[:, None], rcond=1e-10) / size
-        constant = self._constant(data)[:, None] * inverse.sum(axis=0) - self.offset @ inverse
+        constant = self._constant(data)
+        # With an exchange at the sides, u is not proportional to 1 / D.
+        factors = 10.0 ** np.arange(-2, 3) if self.edges.exchange else [1.0]
         finite = np.isfinite(self.lower) & np.isfinite(self.upper)
         middle = (np.where(finite, self.lower, 0) + np.where(finite, self.upper, 0)) / 2
-        return np.stack([constant, np.broadcast_to(middle, constant.shape)])
+        constants = [self.field.nearest(factor * constant) for factor in factors]
+        return np.stack([*constants, np.broadcast_to(middle, constants[0].shape)])
 
     def _constant(self, data: Array) -> Array:
-        """Estimate a constant D, from the weight of the source's response in the data."""
+        """Estimate a constant D, from the weight of the sources' response in the data."""
+        response, stated, free = self._once("design", self._design)
+        if not response.any():
+            return np.full(len(data), self._exchange_scale())
+        seen = self._each(np.isfinite(data) & self.informative(False))
+        targets = (
+            self._each(np.nan_to_num(data) - stated),
+            np.tile(self._each(response[None]), (len(data), 1)),
+        )
+        # Project out what the unknown boundary values could explain.
+        inverse = np.linalg.pinv((free * seen[:, None]) @ free.T, 1e-12, hermitian=True)
+        u, response = (
+            (seen * (v - times(inverse, (seen * v) @ free.T) @ free)).reshape(data.shape)
+            for v in targets
+        )
+        power = (response**2).sum(axis=1) + 1e-300
+        faintest = 1e-4 * residuals.amplitude(data) * np.sqrt(power * data.shape[1])
+        return power / np.maximum(np.abs((u * response).sum(axis=1)), faintest)
 
-        def design() -> Array:
-            layer = FiniteDifferencePoisson(
-                self.grid, self.trainer().source, sensors=self.positions
-            )
-            stated, functions = self._affine(self.grid)
-            low = np.concatenate([np.zeros(0), *self.curves]) <= 3
-            edges = np.vstack([0 * stated, stated, functions[low]])
-            u = layer.solve(np.ones((len(edges), 1)), edges)
-            # The harmonic parts come from a solve of their own, so that no digits cancel.
-            layer = FiniteDifferencePoisson(self.grid, sensors=self.positions)
-            return np.vstack([u[0], layer.solve(np.ones((len(edges) - 1, 1)), edges[1:])])
+    def _exchange_scale(self) -> float:
+        """Return a D at which a Robin side matters or, with none, the size of the offset."""
+        alpha = self.edges.exchange
+        offset = self.field.offset
+        known = np.exp(offset.mean()) if self.field.log else np.abs(offset).mean()
+        return float(alpha * np.diff(self.grid.domain).max() or known or 1.0)
 
-        response, stated, *free = self._once("design", design)
-        columns = np.array([response, *free])
-        size = np.abs(columns).max(axis=1, keepdims=True) + 1e-300
-        seen = np.isfinite(data) & self.informative(False)
-        normal = (columns / size * seen[:, None]) @ (columns / size).T
-        pull = np.where(seen, data - stated, 0) @ (columns / size).T
-        weight = np.abs((np.linalg.pinv(normal, hermitian=True)[:, 0] * pull).sum(axis=1))
-        unit = residuals.amplitude(data)
-        estimate = size[0, 0] / np.maximum(weight, 1e-4 * unit)
-        return estimate if response.any() else np.full(len(data), np.abs(self.offset).mean() or 1.0)
+    def _design(self) -> tuple[Array, Array, Array]:
+        """Solve with a constant D: for the sources, the stated values, and smooth measured ones."""
+        D = self._exchange_scale()
+        plain = partial(self._layer, self.grid, self.positions, basis=None, offset=0.0, log=False)
+        driven = plain()
+        response = D * driven.solve(np.full((1, 1), D), np.zeros((1, driven.n_conditions)))[0]
+        # The harmonic parts come from a solve of their own, so that no digits cancel.
+        still = {side: Robin(alpha, 0.0) for side, (alpha, _) in self.edges.fluxes.items()}
+        stated, functions = self.edges.values(self.grid), self.edges.functions(self.grid)
+        low = np.flatnonzero(np.concatenate([np.zeros(0), *self.edges.curves]) <= 3)
+        edges = np.vstack([stated, functions[low].toarray()])
+        u = plain(source=0.0, boundary=still).solve(np.full((len(edges), 1), D), edges)
+        free = u[1:] / (np.abs(u[1:]).max(axis=1, keepdims=True) + 1e-300)
+        return response, np.tile(u[0], len(self.sources)), free
 
     def explain(self, sample: Array, failed: bool = False) -> list[str]:
         """List the causes of trouble that the problem or one sample shows signs of."""
         return poisson_clues.explain(self, sample, failed)
 
 
-def _data_grid(box: Any, given: Any, shape: tuple[int, ...]) -> Grid:
-    """Return the grid that samples of `shape` lie on, or unfold to."""
-    axes = ", ".join(f"n_{axis}" for axis in AXES[: len(box)])
-    if given is not None:
-        grid = Grid(box, given)
-        if shape not in (grid.shape, (grid.size,)):
-            raise ValueError(
-                f"Each sample of X has shape {shape}, but grid_shape={grid.shape}. Pass X with "
-                f"shape (n_samples, {axes}) or (n_samples, {grid.size}), or correct grid_shape."
-            )
-        return grid
-    if len(shape) != len(box):
-        flat = f"X has {shape[0]} columns" if len(shape) == 1 else f"X has {len(shape)} space axes"
-        raise ValueError(
-            f"{flat} but the domain has {len(box)} dimension(s). Pass X with shape (n_samples, "
-            f"{axes}), as X[None] for one sample; or set grid_shape to unfold flat samples; or "
-            "give domain one (lower, upper) pair for each axis."
-        )
-    if min(shape) < 2:
-        raise ValueError(
-            f"The grid {shape} is too small: X has {min(shape)} feature(s) along an axis, and "
-            "at least 3 points are needed. X must have one row for each sample."
-        )
-    return Grid(box, shape)
+def _uniform(value: float, *x: Array) -> float:
+    return value

@@ -23,8 +23,9 @@ def simulate(problem: Any, coef: Any, fitted: Fitted | None, data: Array | None)
         )
     n = max(len(coef), 1 if data is None else len(data))
     coef = np.broadcast_to(coef, (n, coef.shape[1]))
-    if not problem.curves:
-        return _converged(problem, coef, np.empty((n, 0)), level)
+    if not problem.curves or (data is None and problem.floating):
+        levels = np.zeros((n, len(problem.curves)))
+        return _converged(problem, np.c_[coef, levels], np.empty((n, 0)), level)
     if fitted is None or (data is None and fitted.reference is None):
         reason = "it is not fitted" if fitted is None else "its training samples differ in them"
         raise ValueError(
@@ -79,7 +80,8 @@ def _converged(problem: Any, theta: Array, data: Array, level: int) -> Array:
     rows, change = np.arange(len(u)), np.zeros(len(u))
     for finer in range(level + 1, 0 if problem.native else len(problem.tolerances)):
         new = problem.solve(theta[rows], data[rows], finer)
-        change[rows] = np.abs(new - u[rows]).max(axis=1) / residuals.amplitude(new)
+        gap = np.abs(new - u[rows]) * problem.informative(False)
+        change[rows] = gap.max(axis=1) / residuals.amplitude(new)
         solved = np.isfinite(new).all(axis=1)
         # A row that the finer solver cannot afford keeps the answer it has.
         spent = ~solved & np.isfinite(u[rows]).all(axis=1)

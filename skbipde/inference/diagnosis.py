@@ -49,14 +49,26 @@ def findings(
     if (flags := solution.failed).any():
         text = f"The solver found no solution for {which(flags, numbers)}, so the answer is NaN. "
         found.append(ConvergenceWarning(text + cause(flags, "")))
-    if (flags := solution.misfit & solution.noisier).any():
+    spiked = solution.misfit & (solution.wild >= 0)
+    if (flags := spiked).any():
+        row = worst(flags)
+        place = ", ".join(
+            map(str, (numbers[row], *np.unravel_index(solution.wild[row], problem.shape)))
+        )
+        text = (
+            f"The model misses {which(flags, numbers)} at a value that is far from its neighbours, "
+            f"as a faulty reading is: X[{place}] = {data[row, solution.wild[row]]:.3g}. Replace "
+            'such spikes with NaN, or set loss="huber".'
+        )
+        found.append(MisfitWarning(text))
+    if (flags := solution.misfit & solution.noisier & ~spiked).any():
         text = (
             f"The residual of {which(flags, numbers)} is {solution.rms[worst(flags)]:.2g}, more "
             "than the stated noise. The error bars use the larger level. Raise noise, or set it "
             'to "auto"; if it is right, the model misses the data.'
         )
         found.append(MisfitWarning(text))
-    if (flags := solution.misfit & ~solution.noisier).any():
+    if (flags := solution.misfit & ~solution.noisier & ~spiked).any():
         row = worst(flags)
         random_part = min(solution.random_part[row], solution.noise[row])
         text = (
@@ -110,14 +122,7 @@ def findings(
 
 def standard_deviation(solution: Solution) -> Array:
     """Return each coefficient's standard deviation, infinite where the data do not see it."""
-    return np.where(solution.unseen, np.inf, np.sqrt(np.einsum("nii->ni", solution.covariance)))
-
-
-def field_deviation(solution: Solution, functions: Array, field: Array) -> Array:
-    """Return the standard deviation of `field`, a sum of `functions` (k, m), at each point."""
-    variance = np.stack([((c @ functions) * functions).sum(axis=0) for c in solution.covariance])
-    std = np.sqrt(variance.clip(0))
-    return np.where(std > 1e3 * np.abs(field).mean(axis=1, keepdims=True), np.inf, std)
+    return np.where(solution.unseen, np.inf, np.sqrt(solution.variance))
 
 
 @dataclass(repr=False)
@@ -164,7 +169,7 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         n, width = len(self.coef), max(map(len, self.coef_names))
-        shown = np.sort(np.argsort(~self.suspect, kind="stable")[:_ROWS_SHOWN])
+        shown = np.sort(np.lexsort((~self.suspect, ~self.misfit))[:_ROWS_SHOWN])
         lines = []
         for i in shown:
             lines.append(f"Sample {i}: residual {self.rms[i]:.3g}, noise {self.noise[i]:.3g}")

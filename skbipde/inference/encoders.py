@@ -4,51 +4,18 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from skbipde._backend import batched, compiled, keras, tf
 from skbipde._typing import Array, Tensor
 from skbipde.inference.features import Features
-from skbipde.inference.interface import InverseProblem
+from skbipde.inference.field_encoder import detail
 from skbipde.inference.paper_encoders import PAPER_ENCODERS
+from skbipde.inference.scaling import Scaling
 
 _WIDTH = 64
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Turns a network's order-one outputs into coefficients: centre + output @ mixing.
-
-    The result is the logarithm of each coefficient that `logged` marks.
-    """
-
-    centre: Array
-    mixing: Array
-    logged: Array
-
-    @classmethod
-    def learn(cls, coef: Array, lower: Array, scale: Array) -> Self:
-        """Match the spread of `coef`, or a millionth of `scale` where it has none."""
-        logged = (lower >= 0) & (coef > 0).all(axis=0) & (coef.max(axis=0) > 30 * coef.min(axis=0))
-        values = np.where(logged, np.log(np.where(logged, coef, 1)), coef)
-        size = values.std(axis=0) + 1e-6 * np.where(logged, 1, scale)
-        centred = (values - values.mean(axis=0)) / size
-        strength, axes = np.linalg.eigh(centred.T @ centred / len(coef))
-        return cls(values.mean(axis=0), axes * np.sqrt(strength.clip(1e-4)) @ axes.T * size, logged)
-
-    @classmethod
-    def spanning(cls, coef: Array, lower: Array, upper: Array, scale: Array) -> Self:
-        """Map outputs from −2 to 2 on the bounds: the paper's scaled sigmoid.
-
-        A missing or remote bound is replaced by one well clear of the range of `coef`.
-        """
-        margin = np.maximum(np.ptp(coef, axis=0), scale) / 2
-        low, high = coef.min(axis=0) - margin, coef.max(axis=0) + margin
-        low = np.where(lower > low - 1000 * margin, lower, low)
-        high = np.where(upper < high + 1000 * margin, upper, high)
-        return cls((low + high) / 2, np.diag(high - low) / 4, np.zeros(len(low), bool))
 
 
 @dataclass(frozen=True)
@@ -97,7 +64,7 @@ def _predict(network: Network, trainable: Any, others: Any, x: Tensor) -> Tensor
 
 def build_network(
     choice: Any,
-    problem: InverseProblem,
+    problem: Any,
     features: Features,
     scaling: Scaling,
     rng: np.random.Generator,
@@ -106,7 +73,7 @@ def build_network(
 
     `choice` is "auto", the name of one of the paper's encoders, or a factory.
     """
-    k, shape, extra = len(scaling.centre), problem.shape, problem.n_tuning
+    k, shape, extra = len(scaling.mixing), problem.shape, problem.n_tuning
     inputs = keras.Input(shape, dtype="float64", name="sample")
     if choice == "auto":
         whitening = features.whitening
@@ -120,14 +87,20 @@ def build_network(
             x = fixed_dense("confine", x, eye / 2, zero, "tanh")
             real = features.spread**2 / (features.spread**2 + features.floor**2)
             tuning = _default("tuning", fixed_dense("trust", x, 2 * eye * real, zero), extra, rng)
-        key: Any = (type(problem), shape, extra, whitening.shape[1], tuple(scaling.logged))
+        key: Any = (type(problem), shape, extra, whitening.shape[1], k, scaling.logged.tobytes())
     else:
         both = _chosen(choice, inputs, features, k + extra, int(rng.integers(2**31)))
         outputs, key = fixed_dense("coef", both, np.eye(k + extra, k), np.zeros(k)), None
         if extra:
             tuning = fixed_dense("tuning", both, np.eye(k + extra, extra, -k), np.zeros(extra))
     coef = fixed_dense("scale", outputs, scaling.mixing, scaling.centre)
-    if scaling.logged.any():
+    if features.patches is not None:
+        fine = detail(flat, problem.canvas, features.patches, rng)
+        fine = keras.layers.Rescaling(scaling.detail, dtype="float64", name="detail_size")(fine)
+        coef, key = keras.layers.Add(dtype="float64", name="field")([coef, fine]), None
+    if problem.canvas and scaling.logged.all():
+        coef = keras.layers.Activation("exponential", dtype="float64", name="exp")(coef)
+    elif scaling.logged.any():
         logged, zero = np.diag(scaling.logged * 1.0), np.zeros(k)
         grown = fixed_dense("exp", coef, logged, zero, "exponential")
         parts = [

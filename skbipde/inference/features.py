@@ -8,6 +8,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from skbipde._typing import Array
 from skbipde.inference import residuals
+from skbipde.inference.canvas import Patches
 from skbipde.inference.linear import diagonal, times
 
 _MAX_COMPONENTS = 48
@@ -23,6 +24,7 @@ class Features:
     spread: Array  # Along each component, without noise.
     floor: float  # The noise level, or the faintest variation that counts.
     remainder: float  # The largest distance of a training sample from the components' span.
+    patches: Patches | None = None  # For an encoder that draws a field from an image.
 
     @classmethod
     def learn(cls, clean: Array, noise: float, rng: np.random.Generator) -> Self:

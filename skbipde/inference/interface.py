@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from skbipde._typing import Array
+from skbipde.inference.canvas import Canvas
+from skbipde.inference.penalty import Penalty
 
 
 class InverseProblem(Protocol):
@@ -39,10 +41,16 @@ class InverseProblem(Protocol):
     #: How to get a finer solver.
     finer_advice: str
     #: How many settings of the solver itself, such as seeds, the encoder gives beside the answer.
+    #: If any, ``tuning(x)`` makes them of order-one network outputs, by standard Keras layers.
     n_tuning: int
+    #: What regularises the coefficients of a rich field.
+    penalty: Penalty | None
+    #: How a rich field lies in space. None for a few coefficients.
+    canvas: Canvas | None
 
-    def tuning(self, x: Any) -> Any:
-        """Turn order-one network outputs into the solver's settings, by standard Keras layers."""
+    @property
+    def on_grid(self) -> bool:
+        """Whether a sample is measured at the points of the level-0 grid."""
 
     def surveyor(self) -> "InverseProblem":
         """Return the same problem with a solver that needs no tuning, and so no encoder."""
@@ -62,8 +70,14 @@ class InverseProblem(Protocol):
     def metric(self, coef: Array, data: Array) -> Array:
         """Return (n, k, k) matrices in which a change of length 1 is as large as the answer."""
 
+    def room(self, coef: Array) -> Array:
+        """Return how far (n, 2, k) one step may go down and up, which is within the bounds."""
+
     def effort(self, coef: Array, data: Array, level: int) -> Array:
         """Estimate the cost of each solve, in updates of one grid point."""
+
+    def exercise_effort(self, coef: Array, data: Array) -> Array:
+        """Estimate the same for one exercise in training."""
 
     def solve(self, theta: Array, data: Array, level: int) -> Array:
         """Return the solutions (n, m), with a row of NaN where there is none."""
@@ -74,8 +88,17 @@ class InverseProblem(Protocol):
         `steps` is shaped like `theta`: each unknown's typical size, or 0 to skip it.
         """
 
+    def wild(self, data: Array) -> Array:
+        """Return the column of a spike that the side conditions would swallow, or −1."""
+
     def explain(self, sample: Array, failed: bool = False) -> list[str]:
         """List the causes of trouble that a sample shows signs of, or of having no solution."""
+
+    def decoder(self, level: int) -> Any:
+        """Return the solver of one level, which reports at the measured positions."""
+
+    def conditions(self, theta: Array, data: Array, level: int) -> Array:
+        """Return the second input of that solver."""
 
     def trainer(self) -> Any:
         """Return the level-0 decoder that training runs through."""

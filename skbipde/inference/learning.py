@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 
 from skbipde._typing import Array
-from skbipde.inference.encoders import Network, Scaling, build_network, check_choice
+from skbipde.inference.canvas import Patches
+from skbipde.inference.encoders import Network, build_network, check_choice
 from skbipde.inference.features import Features
 from skbipde.inference.interface import InverseProblem
-from skbipde.inference.lessons import Lessons
+from skbipde.inference.lessons import FieldLessons, Lessons, SurveyedLessons
 from skbipde.inference.linear import diagonal, quadratic
+from skbipde.inference.refinement import rows_with_matrices
+from skbipde.inference.scaling import Scaling
 from skbipde.inference.solution import Settings
 from skbipde.inference.survey import Survey, take_survey
-from skbipde.inference.training import Schedule, train
+from skbipde.inference.training import Objective, Schedule, train
+
+_CHECK_EFFORT = 3e6
 
 
 @dataclass(frozen=True)
@@ -55,16 +60,11 @@ def learn(
     check_choice(recipe.encoder)
     stated = None if recipe.noise == "auto" else float(recipe.noise)
     survey = take_survey(problem.surveyor(), data, stated, recipe.loss != "mse", rng)
-    lessons = Lessons(problem, data, survey, rng)
+    sampled = problem.canvas is not None and len(data) > len(survey.rows)
+    lessons = (FieldLessons if sampled else SurveyedLessons)(problem, data, survey, rng)
     rows, known = survey.sound()
-    metric = problem.metric(known.coef, data[rows])
-    from_paper = isinstance(recipe.encoder, str) and recipe.encoder != "auto"
     if previous is None:
-        features = Features.learn(lessons.examples(), lessons.noise, rng)
-        scale = np.median(diagonal(metric) ** -0.5, axis=0)
-        scaling = Scaling.learn(lessons.coef, problem.lower, scale)
-        if from_paper:
-            scaling = Scaling.spanning(lessons.coef, problem.lower, problem.upper, scale)
+        features, scaling = _scales(problem, lessons, data[rows], recipe.encoder, rng)
     else:
         features, scaling = previous.features, previous.scaling
     network = build_network(recipe.encoder, problem, features, scaling, rng)
@@ -72,38 +72,28 @@ def learn(
     if previous is not None:
         network.model.set_weights(previous.network.model.get_weights())
 
-    variety = quadratic(metric, lessons.coef - lessons.coef.mean(axis=0)).mean()
-    # The scaling alone then gives the one answer that there is.
-    trivial = variety < 1e-8 and not (from_paper or problem.n_tuning or previous)
-    rate = recipe.learning_rate
-    schedule = Schedule(
-        epochs=1 if trivial and recipe.epochs == "auto" else recipe.epochs,
-        batch_size=recipe.batch_size,
-        learning_rate=(0.01 if recipe.encoder == "auto" else 0.001)
-        if rate == "auto"
-        else float(rate),
-        verbose=recipe.verbose,
-        least_batch=16 if problem.n_tuning else 1,
-    )
-    draw = partial(lessons.draw, features=features)
-    order = rng.permutation(len(lessons.inputs))
-    held, kept = np.split(order, [int(recipe.validation_fraction * len(order))])
-    # Several noisy copies of each held-out sample steady the validation loss.
-    # With none held out, training samples are watched in their place, free of any dropout.
-    watched = held if len(held) or trivial else kept
-    copies = 16 if lessons.noise or len(watched) < schedule.least_batch else 1
-    checks = np.tile(watched, copies)[:256]
-    size = min(len(checks), 128)
-    validation = [draw(part) for part in np.resize(checks, (len(checks) // max(size, 1), size))]
-    history = train(network, objective, draw, kept, validation, schedule, rng)
-    if not len(held):
-        history["val_loss"] = []
+    squares = partial(_squares, problem, known.coef, data[rows])
+    variety = squares(lessons.coef - lessons.coef.mean(axis=0)).mean()
+    from_paper = isinstance(recipe.encoder, str) and recipe.encoder != "auto"
+    if (
+        variety < 1e-8
+        and recipe.epochs == "auto"
+        and not (from_paper or problem.n_tuning or previous)
+    ):
+        # The scaling alone gives the one answer that there is.
+        held = int(recipe.validation_fraction * len(lessons.inputs))
+        loss = [lessons.first_loss]
+        history = {"loss": loss, "val_loss": loss * bool(held), "learning_rate": [0.0]}
+    else:
+        effort = float(np.median(problem.exercise_effort(known.coef, data[rows])))
+        history = _train(network, objective, lessons, features, recipe, effort, rng)
     if previous is not None:
         history = {name: previous.history[name] + values for name, values in history.items()}
 
     proposed = network.predict(features.fill(data[rows]))[:, : len(problem.names)]
-    error = np.median(quadratic(metric, np.nan_to_num(proposed - known.coef, nan=1e100)))
-    blur = np.median(np.einsum("nij,nij->n", metric, known.covariance))
+    proposed = np.nan_to_num(proposed, nan=1e100).clip(problem.lower, problem.upper)
+    error = np.median(squares(proposed - known.coef))
+    blur = np.median(known.blur)
     if stated and survey.direct:
         blur = variety  # Trained for noise that these samples lack, it rightly shrinks them.
     shortfall = float(np.sqrt(error)) if error > max(0.05 * variety + 2 * blur, 1e-4) else 0.0
@@ -111,3 +101,67 @@ def learn(
     if problem.surveyor() is not problem:
         settings = replace(settings, first_level=0)
     return Learned(network, features, scaling, settings, history, shortfall), survey
+
+
+def _squares(problem: InverseProblem, coef: Array, data: Array, changes: Array) -> Array:
+    """Return the squared length of each change, where 1 is as large as its sample's answer."""
+    parts = np.array_split(np.arange(len(coef)), -(-len(coef) // rows_with_matrices(coef.shape[1])))
+    return np.concatenate([quadratic(problem.metric(coef[i], data[i]), changes[i]) for i in parts])
+
+
+def _scales(
+    problem: InverseProblem, lessons: Lessons, data: Array, encoder: Any, rng: np.random.Generator
+) -> tuple[Features, Scaling]:
+    """Learn the scales of the encoder's input and output, from the surveyed samples `data`."""
+    examples, coef, canvas = lessons.examples(), lessons.coef, problem.canvas
+    features, sampled = (
+        Features.learn(examples, lessons.noise, rng),
+        isinstance(lessons, FieldLessons),
+    )
+    if canvas is not None and encoder == "auto":
+        if sampled and canvas.columns is not None:
+            features = replace(
+                features, patches=Patches.learn(canvas.image(examples), lessons.noise)
+            )
+        return features, Scaling.of_field(coef, canvas, complete=not sampled)
+    few = slice(rows_with_matrices(coef.shape[1]))
+    scale = np.median(diagonal(problem.metric(coef[few], data[few])) ** -0.5, axis=0)
+    if isinstance(encoder, str) and encoder != "auto":
+        return features, Scaling.spanning(coef, problem.lower, problem.upper, scale)
+    return features, Scaling.learn(coef, problem.lower, scale)
+
+
+def _train(
+    network: Network,
+    objective: Objective,
+    lessons: Lessons,
+    features: Features,
+    recipe: Recipe,
+    effort: float,
+    rng: np.random.Generator,
+) -> dict[str, list[float]]:
+    """Hold some lessons out, train on the others, and return the history."""
+    rate = recipe.learning_rate
+    if rate == "auto":
+        rate = 0.001 if recipe.encoder != "auto" else 0.005 if features.patches else 0.01
+    least = 16 if lessons.problem.n_tuning else 1
+    schedule = Schedule(
+        recipe.epochs,
+        recipe.batch_size,
+        float(rate),
+        recipe.verbose,
+        least,
+        effort * (2 if features.patches else 1),
+    )
+    draw = partial(lessons.draw, features=features)
+    order = rng.permutation(len(lessons.inputs))
+    held, kept = np.split(order, [int(recipe.validation_fraction * len(order))])
+    # Several noisy copies of each held-out sample steady the validation loss.
+    # With none held out, training samples are watched in their place, free of any dropout.
+    watched = held if len(held) else kept
+    checks = np.tile(watched, 16 if lessons.noise or len(watched) < least else 1)
+    checks = checks[: int(np.clip(_CHECK_EFFORT / effort, 4, 256))]
+    size = min(len(checks), 128)
+    validation = [draw(part) for part in np.resize(checks, (len(checks) // size, size))]
+    history = train(network, objective, draw, kept, validation, schedule, rng)
+    return history if len(held) else {**history, "val_loss": []}

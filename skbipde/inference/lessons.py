@@ -1,15 +1,13 @@
-"""What the encoder trains on.
+"""What the encoder trains on."""
 
-Clean samples that the coarse solver reproduces are their own targets. Any others would bias the
-encoder: marching a noisy or unresolved snapshot forward rewards too much diffusion. Their targets
-are the decoder's own output at the surveyed coefficients, and their inputs get fresh noise.
-"""
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from skbipde._backend import tf
 from skbipde._typing import Array
 from skbipde.inference import residuals
+from skbipde.inference.curves import Curves
 from skbipde.inference.encoders import Network
 from skbipde.inference.features import Features
 from skbipde.inference.interface import InverseProblem
@@ -19,16 +17,73 @@ from skbipde.inference.survey import Survey
 from skbipde.inference.training import Batch, Objective
 
 
-class Lessons:
-    """For each row, an input for the encoder and a state to cut exercises from."""
+class Lessons(ABC):
+    """For each row, an input for the encoder and a solution for the decoder to match."""
+
+    #: The standard deviation of the noise to add to the inputs.
+    noise: float
+    inputs: Array
+    #: The mean square loss of the untrained encoder, once `objective` has measured it.
+    first_loss: float
+
+    def __init__(self, problem: InverseProblem, survey: Survey, rng: np.random.Generator) -> None:
+        self.problem, self.rng, self.coef = problem, rng, survey.sound()[1].coef
+        self.decoder = problem.trainer()
+
+    @abstractmethod
+    def _exercises(self, rows: Array) -> tuple[tuple[Array, ...], Array]:
+        """Return the conditions for the decoder's kernel, and the output to match, or NaN."""
+
+    def _gaps(self, rows: Array) -> Array:
+        return np.isnan(self.inputs[rows])
+
+    def examples(self) -> Array:
+        """Return enough complete inputs to learn their principal components from."""
+        count = max(64, min(2048, int(2e7 / self.inputs.shape[1])))
+        return self.inputs[self.rng.permutation(len(self.inputs))[:count]]
+
+    def draw(self, rows: Array, features: Features) -> Batch:
+        """Return a batch, with fresh noise and fresh exercises."""
+        inputs = self.inputs[rows]
+        if self.noise:
+            inputs = inputs + self.noise * self.rng.standard_normal(inputs.shape)
+        if (gaps := self._gaps(rows)).any():
+            inputs = features.fill(np.where(gaps, np.nan, inputs))
+        return Batch(inputs, *self._exercises(rows))
+
+    def objective(self, loss: str, network: Network, features: Features) -> Objective:
+        """Return the loss, scaled to be about 1 for the untrained `network`."""
+        problem, decoder = self.problem, self.decoder
+        batch = self.draw(np.arange(min(32, 4 * len(self.inputs))) % len(self.inputs), features)
+        free = np.full(problem.n_tuning, np.inf)
+        lower, upper = np.r_[problem.lower, -free], np.r_[problem.upper, free]
+        u = decoder.solve(network.predict(batch.inputs).clip(lower, upper), *batch.conditions)
+        size = residuals.amplitude(batch.target)
+        faintest = 1e-4 * np.median(size)
+        error = (u - batch.target) / size.clip(faintest)[:, None]
+        start = residuals.rms(error.reshape(1, -1))[0] if np.isfinite(u).any() else 1.0
+        unit = max(start, 1e-9)
+        self.first_loss = float(start / unit) ** 2
+        constants = (tf.constant(value, tf.float64) for value in (unit, faintest, lower, upper))
+        return Objective(decoder.kernel, decoder.xla, decoder.operators, loss, *constants)
+
+
+class SurveyedLessons(Lessons):
+    """Exercises cut from whole solutions.
+
+    Clean samples that the coarse solver reproduces are their own targets. Any others would bias
+    the encoder: marching a noisy or unresolved snapshot forward rewards too much diffusion. Their
+    targets are the decoder's own output at the surveyed coefficients, and their inputs get fresh
+    noise.
+    """
 
     def __init__(
         self, problem: InverseProblem, data: Array, survey: Survey, rng: np.random.Generator
     ) -> None:
+        super().__init__(problem, survey, rng)
         rows, known = survey.sound()
-        self.problem, self.rng, self.coef = problem, rng, known.coef
         self.inputs = self.states = data
-        self.gaps = None
+        self.gaps = np.zeros((len(data), 1), bool)
         # A solver that the encoder tunes must be held to the true solution, not to its own.
         self.own_targets = not survey.direct and not problem.n_tuning
         # What remains in samples that the model misses is not noise to train against.
@@ -40,42 +95,51 @@ class Lessons:
         data, surveyor = data[rows], problem.surveyor()
         drawn = _posterior_draw(surveyor, data, known, rng) if survey.settings.population else known
         self.coef, self.gaps = drawn.coef, np.isnan(data)
-        self.states = drawn.rowwise(surveyor.states, data)
+        self.states = solved = drawn.rowwise(surveyor.states, data)
+        if not surveyor.on_grid:
+            solved = drawn.rowwise(surveyor.solve, data)
         genuine = (known.misfit & (not noisy)) | (known.relative_misfit < 1e-6)
-        self.inputs = np.where(
-            genuine[:, None] & ~self.gaps, data, drawn.rowwise(surveyor.solve, data)
-        )
+        self.inputs = np.where(genuine[:, None] & ~self.gaps, data, solved[:, -data.shape[1] :])
 
-    def examples(self) -> Array:
-        """Return enough clean inputs to learn their principal components from."""
-        count = max(64, min(2048, int(2e7 / self.inputs.shape[1])))
-        return self.inputs[self.rng.permutation(len(self.inputs))[:count]]
+    def _gaps(self, rows: Array) -> Array:
+        return self.gaps[rows]
 
-    def draw(self, rows: Array, features: Features) -> Batch:
-        """Return a batch, with fresh noise and fresh exercises."""
-        inputs = self.inputs[rows]
-        if self.noise:
-            inputs = inputs + self.noise * self.rng.standard_normal(inputs.shape)
-        if self.gaps is not None:
-            inputs = features.fill(np.where(self.gaps[rows], np.nan, inputs))
+    def _exercises(self, rows: Array) -> tuple[tuple[Array, ...], Array]:
         conditions, target = self.problem.exercises(self.states[rows], self.rng)
         if self.own_targets:
-            target = self.problem.trainer().solve(self.coef[rows], *conditions)
-        return Batch(inputs, conditions, target)
+            target = self.decoder.solve(self.coef[rows], *conditions)
+        return conditions, target
 
-    def objective(self, loss: str, network: Network, features: Features) -> Objective:
-        """Return the loss, scaled to be about 1 for the untrained `network`."""
-        problem, decoder = self.problem, self.problem.trainer()
-        batch = self.draw(np.arange(32) % len(self.inputs), features)
-        free = np.full(problem.n_tuning, np.inf)
-        lower, upper = np.r_[problem.lower, -free], np.r_[problem.upper, free]
-        u = decoder.solve(network.predict(batch.inputs).clip(lower, upper), *batch.conditions)
-        size = batch.target.std(axis=1)
-        faintest = 1e-4 * np.median(residuals.amplitude(batch.target))
-        error = (u - batch.target) / size.clip(faintest)[:, None]
-        unit = max(residuals.rms(error.reshape(1, -1))[0], 1e-9) if np.isfinite(u).any() else 1.0
-        constants = (tf.constant(value, tf.float64) for value in (unit, faintest, lower, upper))
-        return Objective(decoder.kernel, decoder.xla, decoder.operators, loss, *constants)
+
+class FieldLessons(Lessons):
+    """Every sample as its own target, for a rich field, of which few samples can be surveyed."""
+
+    def __init__(
+        self, problem: InverseProblem, data: Array, survey: Survey, rng: np.random.Generator
+    ) -> None:
+        super().__init__(problem, survey, rng)
+        self.inputs, self.decoder, noise = data, problem.decoder(0), survey.settings.noise
+        own = np.median(survey.sound()[1].rms)
+        self.noise = np.sqrt(max(noise.level**2 - own**2, 0)) if noise.stated else 0.0
+        parts = np.array_split(data, -(-len(data) // 256))
+        self.conditions = np.concatenate([self._sketch(part) for part in parts])
+
+    def _sketch(self, data: Array) -> Array:
+        """Return the side conditions that the measurements on the sides suggest."""
+        centre, unit = residuals.quantile(data, 0.5), residuals.amplitude(data)
+        weights = Curves(self.problem.curves).sketch(self.problem.readings(data), centre, unit)[0]
+        theta = np.c_[np.zeros((len(data), len(self.problem.names))), weights]
+        return self.problem.conditions(theta, data, 0)
+
+    def examples(self) -> Array:
+        """Return inputs whose gaps hold the mean of the others."""
+        examples = super().examples()
+        mean = np.nansum(examples, axis=0) / np.isfinite(examples).sum(axis=0).clip(1)
+        return np.where(np.isnan(examples), mean, examples)
+
+    def _exercises(self, rows: Array) -> tuple[tuple[Array, ...], Array]:
+        target = np.where(self.problem.informative(False), self.inputs[rows], np.nan)
+        return (self.conditions[rows],), target
 
 
 def _posterior_draw(

@@ -7,6 +7,7 @@ import numpy as np
 from skbipde._typing import Array
 
 _UNKNOWN = 1e12  # The variance, in the metric, of a direction that the data do not see.
+_FEW = 24
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -37,6 +38,8 @@ def inverse(matrix: Array) -> Array:
 def whitener(metric: Array) -> Array:
     """Return T with Tᵀ M T = I, except that a direction of no length in M is not stretched."""
     size = np.sqrt(diagonal(metric))
+    if np.count_nonzero(metric) == size.size:
+        return np.eye(size.shape[-1]) / size[..., None]
     values, vectors = np.linalg.eigh(metric / size[..., None] / size[..., None, :])
     return vectors / size[..., None] / np.sqrt(np.where(values > 1e-11, values, 1))[..., None, :]
 
@@ -102,6 +105,8 @@ def bounded_step(
             break
         # Hold only the unknown that meets its bound first: the others may then stay inside.
         reach = np.where(beyond, step.clip(low, high) / np.where(beyond, step, 1), np.inf)
-        first = beyond & (reach == reach.min(axis=1, keepdims=True))
+        # Among many unknowns that would take too long, and the first half are held at once.
+        rank = (beyond.sum(axis=1, keepdims=True) // 2) * (gradient.shape[1] > _FEW)
+        first = beyond & (reach <= np.take_along_axis(np.sort(reach, axis=1), rank, axis=1))
         fixed, held = np.where(first, step.clip(low, high), fixed), held | first
     return step.clip(low, high)

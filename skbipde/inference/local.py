@@ -1,6 +1,6 @@
 """The least-squares problem of a batch of samples, linearised about their current unknowns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -32,8 +32,11 @@ class Local:
     precision: Array
     deviation: Array
 
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(**{name: value[rows] for name, value in vars(self).items()})
+    def __getitem__(self, rows: Array) -> Self:
+        if rows.all():
+            return replace(self)
+        values = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
+        return replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
 
     @property
     def k(self) -> int:
@@ -70,13 +73,27 @@ class Local:
             deviation=self.deviation + d_coef,
         )
 
+    def misfit(self, residual: Array, step: Array) -> Array:
+        """Return the `cost` without the coefficients' prior."""
+        z = self.z + step[:, self.k :]
+        return self.rss(residual) / self.noise**2 + (self.z_precision * z**2).sum(axis=1)
+
     def cost(self, residual: Array, step: Array) -> Array:
         """Return twice the negative log posterior after `step`, which leaves `residual`."""
-        return (
-            self.rss(residual) / self.noise**2
-            + (self.z_precision * (self.z + step[:, self.k :]) ** 2).sum(axis=1)
-            + quadratic(self.precision, self.deviation + step[:, : self.k])
-        )
+        deviation = self.deviation + step[:, : self.k]
+        return self.misfit(residual, step) + quadratic(self.precision, deviation)
+
+    def tolerance(self, used: Array) -> Array:
+        """Return a gain in cost that is slight, with `used` unknowns in use."""
+        return 0.02 + 1e-5 * self.weight.sum(axis=1)
+
+    def rounds(self) -> int:
+        """Return how often to retune the noise level and the priors for each Jacobian."""
+        return 4 if self.z.size else 2
+
+    def least_noise(self) -> Array:
+        """Return the lowest noise level that may be believed before the next step."""
+        return np.zeros_like(self.noise)
 
     def marginal(self, loosen: float = 1.0) -> "Marginal":
         """Eliminate the nuisance unknowns, with their prior variance multiplied by `loosen`."""
@@ -88,7 +105,7 @@ class Local:
         z_step = times(covariance, pull[:, k:] - self.z_precision * self.z / loosen)
         response = covariance @ normal[:, k:, :k]
         return Marginal(
-            normal[:, :k, :k] - normal[:, :k, k:] @ response,
+            normal[:, :k, :k] - normal[:, :k, k:] @ response if response.size else normal,
             pull[:, :k] - times(normal[:, :k, k:], z_step),
             covariance,
             z_step,
@@ -100,7 +117,13 @@ class Local:
 
         `caution` shortens the part of the nuisance step that does not follow the coefficients.
         """
-        d_coef = linear.bounded_step(
+        d_coef = self.coef_step(marginal, radius)
+        d_z = caution * marginal.z_step - times(marginal.response, d_coef)
+        return np.concatenate([d_coef, d_z], axis=1)
+
+    def coef_step(self, marginal: "Marginal", radius: Array) -> Array:
+        """Return the coefficients' part of `step`."""
+        return linear.bounded_step(
             marginal.information + self.precision,
             marginal.gradient - times(self.precision, self.deviation),
             self.metric,
@@ -108,8 +131,23 @@ class Local:
             (self.room[:, 0], self.room[:, 1]),
             radius,
         )
-        d_z = caution * marginal.z_step - times(marginal.response, d_coef)
-        return np.concatenate([d_coef, d_z], axis=1)
+
+    def blur(self, marginal: "Marginal") -> tuple[Array, Array]:
+        """Return the variance that the coefficients pass to each weight, and how many are seen."""
+        directions, information = linear.spectrum(
+            marginal.information + self.precision, self.metric, self.negligible
+        )
+        variance = np.divide(1, information, out=0 * information, where=information > 0)
+        knock_on = ((marginal.response @ directions) ** 2 * variance[:, None]).sum(axis=2)
+        return knock_on, (information > 0).sum(axis=1)
+
+    def retune(self, step: Array, used: Array) -> None:
+        """Adapt the coefficients' prior to `step`. That of a population is fixed."""
+
+    def in_deviations(self, marginal: "Marginal", shift: Array) -> Array:
+        """Return the largest part of `shift`, in standard deviations."""
+        covariance = linear.spectrum(marginal.information, self.metric, self.negligible).covariance
+        return np.sqrt((shift**2 / diagonal(covariance)).max(axis=1))
 
     def length(self, step: Array) -> Array:
         """Return the size of a step's coefficient part, where 1 is as large as the answer."""

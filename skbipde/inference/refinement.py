@@ -3,6 +3,9 @@
 Every decision is made row by row, so a sample's answer does not depend on the others.
 """
 
+import sys
+from functools import partial
+
 import numpy as np
 from scipy.stats import chi2
 
@@ -13,6 +16,7 @@ from skbipde.inference.curves import Curves
 from skbipde.inference.interface import InverseProblem
 from skbipde.inference.linear import diagonal, quadratic, spectrum, times
 from skbipde.inference.local import Local, Marginal
+from skbipde.inference.penalised import PenalisedLocal
 from skbipde.inference.resolution import Comparison, compare
 from skbipde.inference.solution import Settings, Solution
 
@@ -21,6 +25,7 @@ _MAX_RETRIES = 8
 _MAX_RADIUS = 4.0
 _PATIENCE = 1e7  # Point updates: a few tenths of a second.
 _ENTRIES_AT_ONCE = 2e7  # Of the Jacobian, so that memory follows the batch and not the data.
+_MATRIX_ENTRIES = 5e6
 
 
 def invert(
@@ -29,20 +34,24 @@ def invert(
     settings: Settings,
     start: Array | Solution | None = None,
     pinned: bool = False,
+    matrices: bool = False,
 ) -> Solution:
     """Find each sample's coefficients, with their uncertainty and what speaks against them.
 
     `start` is a proposal for the coefficients, which competes with the problem's own guesses, or
-    an earlier solution to go on from. With `pinned`, its coefficients stay as they are.
+    an earlier solution to go on from. With `pinned`, its coefficients stay as they are. The
+    solution of very many samples is lean, unless `matrices` are asked for.
     """
     curves, k = Curves(problem.curves), len(problem.names)
-    solution = Solution.empty(len(data), k, len(curves.degree), curves.count)
+    empty = partial(Solution.empty, k=k, n_nuisance=len(curves.degree), n_curves=curves.count)
+    solution = empty(len(data), lean=not matrices and len(data) > rows_with_matrices(k))
     if isinstance(start, Solution):
         solution[:] = start
     else:
-        solution.level[:] = settings.first_level
+        solution.level[:], solution.strength[:] = settings.first_level, settings.strength
         solution.coef[:] = np.nan if start is None else start
-    size = max(1, int(_ENTRIES_AT_ONCE / data.shape[1] / (k + min(len(curves.degree), 60) + 4)))
+    entries = data.shape[1] * (k + min(len(curves.degree), 60) + 4) + 10 * k**2
+    size = 1 if problem.penalty else max(1, int(_ENTRIES_AT_ONCE / entries))
     for first in range(0, len(data), size):
         chunk = np.arange(first, min(first + size, len(data)))
         if not isinstance(start, Solution):
@@ -50,9 +59,16 @@ def invert(
             solution.exact[chunk] = readable | (curves.count == 0)
         for exact in np.unique(solution.exact[chunk]):
             rows = chunk[solution.exact[chunk] == exact]
-            batch = _Batch(problem, data[rows], settings, solution[rows], pinned)
+            fit = empty(len(rows))
+            fit[:] = solution[rows]
+            batch = _Batch(problem, data[rows], settings, fit, pinned)
             solution[rows] = batch.run(warm=isinstance(start, Solution))
     return solution
+
+
+def rows_with_matrices(k: int) -> int:
+    """Return the most samples of `k` coefficients for which `invert` keeps the matrices."""
+    return max(1, int(_MATRIX_ENTRIES / k**2)) if k > 8 else sys.maxsize
 
 
 class _Batch:
@@ -77,6 +93,7 @@ class _Batch:
         self.noise, self.radius = np.full(n, np.nan), np.full(n, 2.0)
         self.busy = np.ones(n, bool)
         self.last_rss, self.futile = np.full(n, np.inf), np.zeros(n, int)
+        self.used, self.stalled = np.zeros(n), np.zeros(n, bool)
         fit.unusual[:] = False
 
     def run(self, warm: bool) -> Solution:
@@ -134,10 +151,12 @@ class _Batch:
         step = local.step(marginal, np.full(len(rows), _MAX_RADIUS))
         gain = local.cost(local.residual, 0 * step) - local.cost(local.remainder(step), step)
         size = np.maximum(local.length(step), np.abs(step[:, self.k :]).max(axis=1, initial=0))
-        slight = np.abs(gain) < 0.02 + 1e-5 * local.weight.sum(axis=1)
+        self.used[rows] = used
+        slight = np.abs(gain) < local.tolerance(used) * np.where(self.stalled[rows], 20, 1)
+        self.stalled[rows] = False
         # Such a step is taken on trust, since the error of linearising is its square.
         trusted = (size < 1e-6) | (slight & (local.length(step) < 0.02))
-        settled = trusted | (np.abs(gain) < 1e-3)
+        settled = trusted | (np.abs(gain) < 1e-3) | (slight & isinstance(local, PenalisedLocal))
         stuck = ~settled & (last | self._hopeless(rows, level, local, step, len(columns) + 3))
         stuck |= self._search(rows, level, columns, local, marginal, ~settled & ~stuck)
         self.fit.unconverged[rows] = stuck & ~slight & (local.length(step) > 1e-3)
@@ -163,65 +182,67 @@ class _Batch:
         if not self.exact:
             steps = np.concatenate([steps, unit * fit.active[rows]], axis=1)
         jacobian = problem.jacobian(fit.theta(rows), self.data[rows], level, steps)
-        jacobian = np.nan_to_num(jacobian, copy=False) / unit[:, None]
+        np.nan_to_num(jacobian, copy=False)
+        jacobian /= unit[:, None]
         jacobian[:, :k] /= steps[:, :k, None]
         residual = self.residual[rows]
         weight = np.isfinite(residual) * 1.0
         if self.settings.robust:
             weight = residuals.huber_weights(residual, problem.neighbours)
         residual = np.nan_to_num(residual)
-        room = np.stack([problem.lower, problem.upper]) - fit.coef[rows, None]
+        room, weighted = problem.room(fit.coef[rows]), jacobian * np.sqrt(weight)[:, None]
+        parts = {
+            "jacobian": jacobian,
+            "residual": residual,
+            "weight": weight,
+            "normal": weighted @ weighted.swapaxes(1, 2),
+            "pull": times(jacobian, weight * residual),
+            "noise": np.fmax(self.noise[rows], self.floor[rows]),
+            "metric": metric,
+            "room": np.zeros_like(room) if self.pinned else room,
+            "z": fit.nuisance[np.ix_(rows, columns)] / unit,
+            "z_precision": self.curves.precision(fit.smoothness[rows], columns),
+        }
+        if problem.penalty is not None:
+            coef = fit.coef[rows]
+            held = 1 * (parts["room"][:, 1] <= 0) - (parts["room"][:, 0] >= 0) * (not self.pinned)
+            state = {"strength": fit.strength[rows], "ahead": 0 * coef, "held": held}
+            return PenalisedLocal(
+                **parts, **state, precision=0 * coef, deviation=coef, penalty=problem.penalty
+            )
         precision, deviation = np.zeros_like(metric), np.zeros((len(rows), k))
         if (population := self.settings.population) and not self.pinned:
             precision = population.precision * ~fit.unusual[rows, None, None]
             deviation = fit.coef[rows] - population.mean
-        return Local(
-            jacobian=jacobian,
-            residual=residual,
-            weight=weight,
-            normal=(jacobian * weight[:, None]) @ jacobian.swapaxes(1, 2),
-            pull=times(jacobian, weight * residual),
-            noise=np.fmax(self.noise[rows], self.floor[rows]),
-            metric=metric,
-            room=0 * np.isfinite(room) if self.pinned else room,
-            z=fit.nuisance[np.ix_(rows, columns)] / unit,
-            z_precision=self.curves.precision(fit.smoothness[rows], columns),
-            precision=precision,
-            deviation=deviation,
-        )
+        return Local(**parts, precision=precision, deviation=deviation)
 
     def _tune(self, rows: Array, local: Local, columns: Array) -> tuple[Marginal, Array]:
-        """Fit the noise level and the curves' smoothness. Also count the unknowns in use."""
+        """Fit the noise level and the priors. Also count the unknowns in use."""
         fit, k, count = self.fit, self.k, (local.weight > 0).sum(axis=1)
         fresh = np.isnan(self.noise[rows])
         rss = local.rss(local.residual)
         local.noise = np.where(fresh, np.sqrt(rss / count.clip(1)) / 3 + local.noise, local.noise)
-        for _ in range(4 if len(columns) else 2):
+        for _ in range(local.rounds()):
             marginal = local.marginal()
             step = local.step(marginal, np.full(len(rows), _MAX_RADIUS))
             determined = 1 - diagonal(marginal.z_covariance) * local.z_precision
-            used = np.zeros(len(rows))
+            seen = np.zeros(len(rows))
             if not self.pinned:
-                seen = spectrum(
-                    marginal.information + local.precision, local.metric, local.negligible
-                )
-                variance = np.divide(
-                    1, seen.information, out=0 * seen.information, where=seen.information > 0
-                )
-                knock_on = ((marginal.response @ seen.directions) ** 2 * variance[:, None]).sum(
-                    axis=2
-                )
+                knock_on, seen = local.blur(marginal)
                 determined -= knock_on * local.z_precision
-                used += (seen.information > 0).sum(axis=1)
             determined = determined.clip(0, 1) * fit.active[np.ix_(rows, columns)]
-            used += determined.sum(axis=1)
+            used = seen + determined.sum(axis=1)
             left = rss - 2 * (step * local.pull).sum(axis=1) + quadratic(local.normal, step)
             # Updating the noise is always safe; a wild step would mislead the smoothness.
-            local.noise = self._noise(rows, np.maximum(left, 1e-10 * rss), count - used)[0]
+            noise = self._noise(rows, np.maximum(left, 1e-10 * rss), count - used)[0]
+            local.noise = np.maximum(noise, local.least_noise())
             z = (local.z + step[:, k:]) * fit.active[np.ix_(rows, columns)]
             fit.smoothness[rows] = self.curves.retune(fit.smoothness[rows], columns, z, determined)
             local.z_precision = self.curves.precision(fit.smoothness[rows], columns)
+            local.retune(step, seen)
         self.noise[rows] = local.noise
+        if isinstance(local, PenalisedLocal):
+            fit.strength[rows] = local.strength
         return local.marginal(), used
 
     def _noise(self, rows: Array, rss: Array, dof: Array) -> tuple[Array, Array]:
@@ -257,6 +278,14 @@ class _Batch:
             self._accept(rows[todo][better], theta[better], residual[better])
             grown = np.minimum(2 * self.radius[rows[todo]], _MAX_RADIUS)
             shrunk = np.maximum(0.35 * local.length(step)[todo], 1e-9)
+            if isinstance(local, PenalisedLocal):
+                # Single cells can swing to and fro, each time for a fraction of the promised gain.
+                promised = before - local.cost(local.remainder(step), step)
+                gained = before - local.cost(trial, step)
+                grown = np.where((gained < 0.3 * promised)[todo], shrunk, grown)
+                self.stalled[rows[todo]] = (
+                    better & (gained < 0.5 * local.tolerance(self.used[rows]))[todo]
+                )
             self.radius[rows[todo]] = np.where(better, grown, shrunk)
             todo[np.flatnonzero(todo)[better]] = False
         return todo
@@ -326,7 +355,7 @@ class _Batch:
 
     def _leave_population(self, rows: Array, local: Local, allowed: Array) -> Array:
         """Drop the population prior where the sample contradicts it, and say in which rows."""
-        if not local.precision.any():
+        if not local.precision.any() or self.settings.population is None:
             return np.zeros(len(rows), bool)
         marginal = local.marginal()
         alone = spectrum(marginal.information, local.metric, local.negligible)
@@ -347,7 +376,11 @@ class _Batch:
     ) -> None:
         self.busy[rows] = False
         fit = self.fit[rows]
-        fit.dof = dof
+        fit.dof, fit.wild = (
+            dof,
+            self.problem.wild(np.where(local.weight > 0, self.data[rows], np.nan)),
+        )
         seen = np.isfinite(self.residual[rows]).sum(axis=1)
-        assess(fit, local, self.settings, self.unit[rows], seen, behind, redundancy, check)
+        near = self.problem.neighbours
+        assess(fit, local, self.settings, self.unit[rows], seen, near, behind, redundancy, check)
         self.fit[rows] = fit

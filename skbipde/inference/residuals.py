@@ -7,6 +7,7 @@ import numpy as np
 from skbipde._typing import Array
 
 _SPIKE_WINDOW = 9  # A median of this many neighbours survives four spikes among them.
+_LONE = 6.0
 _MAD = 0.6745  # The median absolute value of a standard normal variable.
 
 
@@ -71,6 +72,23 @@ def spikes(values: Array, neighbours: Array, floor: Array) -> Array:
         np.put_along_axis(unsorted, columns.reshape(len(gap), -1), gap.reshape(len(gap), -1), 1)
         excess = np.minimum(excess, unsorted)
     return excess > floor[:, None]
+
+
+def lone_spike(residual: Array, neighbours: Array, floor: Array) -> Array:
+    """Return the column of each row's largest residual if it stands alone, and otherwise −1.
+
+    What a model misses comes in clusters. A faulty reading exceeds `floor`, and dwarfs the
+    residuals beside it.
+    """
+    size, rows = np.nan_to_num(np.abs(residual)), np.arange(len(residual))
+    worst, beside = size.argmax(axis=1), np.zeros(len(residual))
+    place = np.array(np.unravel_index(np.argsort(neighbours, axis=None)[worst], neighbours.shape))
+    for shift in np.ndindex((3,) * neighbours.ndim):
+        near = neighbours.ravel()[
+            np.ravel_multi_index(place + np.array(shift)[:, None] - 1, neighbours.shape, "clip")
+        ]
+        beside = np.maximum(beside, size[rows, near] * (near != worst))
+    return np.where(size[rows, worst] > np.maximum(floor, _LONE * beside), worst, -1)
 
 
 def huber_weights(residual: Array, neighbours: Array) -> Array:

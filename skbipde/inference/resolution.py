@@ -7,7 +7,6 @@ import numpy as np
 
 from skbipde._typing import Array
 from skbipde.inference.interface import InverseProblem
-from skbipde.inference.linear import diagonal, spectrum
 from skbipde.inference.local import Local
 
 
@@ -40,11 +39,10 @@ def compare(
     shift = (there - here)[:, : local.k]
     rss, gap = local.rss(local.residual), local.rss(finer - local.residual)
 
-    covariance = spectrum(marginal.information, local.metric, local.negligible).covariance
-    # The shift, in standard deviations.
-    sigmas = np.sqrt((shift**2 / diagonal(covariance)).max(axis=1) / redundancy)
-    dominant = gap > 0.1 * rss
-    needed = (local.length(shift) > problem.tolerances[level]) & ((sigmas > 0.25) | dominant)
+    sigmas = local.in_deviations(marginal, shift) / np.sqrt(redundancy)
+    # A field absorbs most of the solver's error, so only the shift in the field counts.
+    dominant, visible = (gap > 0.1 * rss) & (not problem.penalty), 0.5 if problem.penalty else 0.25
+    needed = (local.length(shift) > problem.tolerances[level]) & ((sigmas > visible) | dominant)
     needed |= dominant & (gap > 1e-8 * local.weight.sum(axis=1))
 
     # Data that a coarse scheme produced are fitted best by that scheme.

@@ -26,6 +26,9 @@ class Settings:
     population: Population | None = None
     robust: bool = False
     first_level: int = 0
+    #: The strength of the penalty on a typical training sample, and the `alpha` that it amounts to.
+    strength: float = 1.0
+    alpha: float = 0.0
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Solution:
     """One row for each sample. Values are in the user's units."""
 
     coef: Array
+    #: In a lean solution, which has no room for matrices, this is only the diagonal.
     covariance: Array
     #: The data's own information and log-likelihood gradient, for pooling samples.
     information: Array
@@ -43,6 +47,9 @@ class Solution:
     active: Array
     exact: Array
     level: Array
+    #: The strength of any penalty, and the `alpha` that it amounts to.
+    strength: Array
+    alpha: Array
     #: The noise level used, the residual's root mean square, and the residual's degrees of freedom.
     noise: Array
     rms: Array
@@ -50,6 +57,10 @@ class Solution:
     #: The residual as a fraction of the sample's variation, and the part of it that looks random.
     relative_misfit: Array
     random_part: Array
+    #: The expected square of the coefficients' error, where 1 is as large as the answer.
+    blur: Array
+    #: The column of a lone wild value, or −1.
+    wild: Array
     #: The least determined change in the coefficients, as shares of a unit vector.
     weakest: Array
     #: −1 or 1 for each coefficient that presses on its lower or upper bound.
@@ -65,14 +76,16 @@ class Solution:
     unusual: Array
 
     @classmethod
-    def empty(cls, n: int, k: int, n_nuisance: int, n_curves: int) -> Self:
+    def empty(cls, n: int, k: int, n_nuisance: int, n_curves: int, lean: bool = False) -> Self:
         """Return a solution of zeros."""
         shapes: dict[str, Any] = {"nuisance": (n_nuisance,), "smoothness": (n_curves, 2)}
         shapes |= dict.fromkeys(("coef", "gradient", "weakest", "pressing", "unseen"), (k,))
         shapes |= {"covariance": (k, k), "information": (k, k), "active": (n_nuisance,)}
+        if lean:
+            shapes |= {"covariance": (k,), "information": (0,)}
         flags = ["active", "exact", "unseen", "misfit", "undetermined"]
         flags += ["unconverged", "unresolved", "unusual", "noisier"]
-        types: dict[str, type] = {"level": int, **dict.fromkeys(flags, bool)}
+        types: dict[str, type] = {"level": int, "wild": int, **dict.fromkeys(flags, bool)}
         names = [each.name for each in fields(cls)]
         return cls(*(np.zeros((n, *shapes.get(f, ())), types.get(f, float)) for f in names))
 
@@ -81,7 +94,20 @@ class Solution:
 
     def __setitem__(self, rows: Any, other: Self) -> None:
         for name, value in vars(self).items():
-            value[rows] = getattr(other, name)
+            if value.ndim == getattr(other, name).ndim:
+                value[rows] = getattr(other, name)
+        if self.lean:
+            self.covariance[rows] = other.variance
+
+    @property
+    def lean(self) -> bool:
+        """Whether the matrices were left out."""
+        return self.covariance.ndim == 2
+
+    @property
+    def variance(self) -> Array:
+        """A writable view of each coefficient's variance."""
+        return self.covariance if self.lean else np.einsum("nii->ni", self.covariance)
 
     @property
     def failed(self) -> Array:

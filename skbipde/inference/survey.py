@@ -16,6 +16,7 @@ from skbipde.inference.refinement import invert
 from skbipde.inference.solution import Settings, Solution
 
 _FIRST_SURVEY, _FULL_SURVEY = 96, 1024
+_FIELD_SURVEY, _FIELD_EFFORT = 32, 1e9  # A rich field takes a second or more for each sample.
 _SURVEY_VALUES = 8e6  # Long runs are surveyed in smaller numbers.
 
 
@@ -46,28 +47,43 @@ def take_survey(
 ) -> Survey:
     """Survey a few samples if they are clean, and many if they are not or noise is `stated`."""
     limit = int(np.clip(_SURVEY_VALUES / data.shape[1], 32, _FULL_SURVEY))
+    if problem.canvas is not None:
+        k = len(problem.names)
+        limit = int(np.clip(_FIELD_EFFORT / k**2 / max(k, data.shape[1]), 4, _FIELD_SURVEY))
     order = rng.permutation(len(data))[:limit]
     first, settings = order[:_FIRST_SURVEY], Settings(robust=robust)
-    survey = Survey(first, invert(problem, data[first], settings), settings)
+    whole = problem.canvas is None  # A population is learned from the matrices.
+    survey = Survey(first, invert(problem, data[first], settings, matrices=whole), settings)
     if survey.solution.failed.all():
         causes = " ".join(problem.explain(data[first[0]], failed=True))
         raise ValueError(f"The solver found no solution for any sample. {causes}")
     survey.direct = _self_sufficient(problem, data, survey, rng)
     if len(order) > len(first) and (stated or not survey.direct):
         survey.rows, survey.solution = order, survey.solution[np.arange(len(order)) % len(first)]
-        survey.solution[len(first) :] = invert(problem, data[order[len(first) :]], settings)
+        survey.solution[len(first) :] = invert(
+            problem, data[order[len(first) :]], settings, matrices=whole
+        )
 
     rows, known = survey.sound()
     noise = pooled(known.noise, known.dof)
     if stated and (not noise.dof or noise.level > 0.5 * stated):
         noise = NoiseModel(stated, np.inf)
-    metric = problem.metric(known.coef, data[rows]).mean(axis=0)
-    settings = Settings(noise, learn_population(known, metric), robust, int(known.level.min()))
-    if not survey.direct and (settings.population or noise.stated or np.median(known.dof) < 30):
+    settings = Settings(noise, None, robust, int(known.level.min()))
+    if problem.penalty is not None:
+        strength, alpha = (float(np.median(each)) for each in (known.strength, known.alpha))
+        settings = replace(settings, strength=strength, alpha=alpha)
+    elif problem.canvas is None:
+        metric = problem.metric(known.coef, data[rows]).mean(axis=0)
+        settings = replace(settings, population=learn_population(known, metric))
+    if not (survey.direct or problem.canvas or problem.penalty) and (
+        settings.population or noise.stated or np.median(known.dof) < 30
+    ):
         # The prior and the pooled noise level give better points to linearise about.
         solved = ~survey.solution.failed
         start = survey.solution[solved]
-        survey.solution[solved] = invert(problem, data[survey.rows[solved]], settings, start)
+        survey.solution[solved] = invert(
+            problem, data[survey.rows[solved]], settings, start, matrices=True
+        )
         settings = replace(settings, population=learn_population(survey.solution, metric))
     survey.settings = (
         settings if stated is None else replace(settings, noise=NoiseModel(stated, np.inf))
@@ -81,7 +97,7 @@ def _self_sufficient(
     """Say whether the coarse solver's error on the data is small beside their variety."""
     known, samples = survey.solution, data[survey.rows]
     clean = known.exact & ~known.failed & (known.relative_misfit < 1e-4)
-    if len(samples) < 2 or not clean.all() or np.isnan(data).any():
+    if len(samples) < 2 or problem.canvas or not clean.all() or np.isnan(data).any():
         return False
     if problem.states(known.coef[:1], samples[:1], 0).shape[1] != data.shape[1]:
         return False

@@ -17,11 +17,12 @@ from skbipde.inference.encoders import Network
 
 _AUTO_STEPS = 4000
 _AUTO_EPOCHS = 400
+_AUTO_EFFORT = 2e9  # About two minutes.
 _VALUES_PER_CALL = 2**21
 
 
 class Batch(NamedTuple):
-    """The encoder's input, the decoder's other inputs, and the solution to match."""
+    """The encoder's input, the decoder's other inputs, and the solution to match, or NaN."""
 
     inputs: Array
     conditions: tuple[Array, ...]
@@ -54,6 +55,8 @@ class Schedule:
     verbose: int
     #: Fewer samples than this are repeated in a batch, since each draws its own exercise.
     least_batch: int = 1
+    #: What one sample's solve costs, in updates of one grid point.
+    effort: float = 1.0
 
 
 def train(
@@ -78,7 +81,8 @@ def train(
     steps = calls * steps_per_call
     epochs = schedule.epochs
     if isinstance(epochs, str):
-        epochs = min(_AUTO_EPOCHS, -(-_AUTO_STEPS // steps))
+        affordable = int(np.clip(_AUTO_EFFORT / (size * schedule.effort), 50, _AUTO_STEPS))
+        epochs = min(_AUTO_EPOCHS, -(-affordable // steps))
     xla = network.xla and objective.xla
     take_steps, evaluate = compiled(_steps, xla), compiled(_evaluate, xla)
     trainable, others = network.weights()
@@ -146,8 +150,9 @@ def _loss(network: Network, objective: Objective, coef: Tensor, batch: Batch) ->
         solve = tf.function(solve, jit_compile=True, autograph=False)
     u = solve(coef, *batch.conditions)
     # Each sample is measured against its own size, or faint ones would not be learned.
-    size = tf.maximum(tf.math.reduce_std(batch.target, axis=1, keepdims=True), objective.faintest)
-    return mismatch((u - batch.target) / (size * objective.unit), objective.loss)
+    target = tf.where(tf.math.is_nan(batch.target), tf.stop_gradient(u), batch.target)
+    size = tf.maximum(tf.math.reduce_std(target, axis=1, keepdims=True), objective.faintest)
+    return mismatch((u - target) / (size * objective.unit), objective.loss)
 
 
 def _evaluate(

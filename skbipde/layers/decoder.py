@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -40,15 +41,20 @@ class Decoder(keras.layers.Layer, ABC):
     n_coef: int
     n_conditions: int
     solution_shape: tuple[int, ...]
+    #: For each axis, where the slope of the solution may jump.
+    kinks: Any = None
 
     def __init__(self, grid: Grid, sensors: Any = None, **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float64"})
         self.grid = grid
         self.sensors = None if sensors is None else grid.locate(sensors, "sensors")
-        points = grid.points if self.sensors is None else self.sensors
-        # Two orders more accurate than the scheme, so that sampling adds no error to speak of.
-        self.probe = sampler(grid, points, self.order + 2)
         self.built = True
+
+    @cached_property
+    def probe(self) -> Stencil:
+        """Interpolation from the grid to the sensors, two orders more accurate than the scheme."""
+        points = self.grid.points if self.sensors is None else self.sensors
+        return sampler(self.grid, points, self.order + 2, self.kinks)
 
     @staticmethod
     @abstractmethod
@@ -109,5 +115,5 @@ def as_tensors(stencil: Stencil) -> Stencil:
 
 
 def sample(probe: Stencil, u: Tensor) -> Tensor:
-    """Read flat grid values `u`, of shape (n, size), at the sensors."""
-    return tf.reduce_sum(tf.gather(u, probe.nodes, axis=1) * probe.weight, axis=-1)
+    """Read flat grid values `u`, of shape (..., size), at the sensors."""
+    return tf.reduce_sum(tf.gather(u, probe.nodes, axis=len(u.shape) - 1) * probe.weight, axis=-1)

@@ -1,52 +1,70 @@
 """The steady diffusion layer."""
 
+from dataclasses import asdict
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skbipde._backend import batched, compiled, keras, tf
+from skbipde._backend import keras, tf
 from skbipde._typing import Array, Tensor
 from skbipde.layers import elliptic
-from skbipde.layers.decoder import Decoder, as_tensors, sample
+from skbipde.layers.conduction import Conduction
+from skbipde.layers.decoder import Decoder, sample
+from skbipde.layers.preconditioners import Multigrid, Spectrum
+from skbipde.layers.sensitivity import Systems, blocks
+from skbipde.layers.sides import Sides
+from skbipde.problem.balance import check_balance
 from skbipde.problem.bases import as_basis
-from skbipde.problem.functions import evaluate_on
+from skbipde.problem.boundaries import Robin, read_sides
+from skbipde.problem.functions import as_function, evaluate
 from skbipde.problem.grid import Grid
 from skbipde.problem.interpolation import Stencil
+from skbipde.problem.medium import Medium
+from skbipde.problem.sources import density, is_list_of_experiments
+
+_MANY_TERMS = 24  # From this many, D may be rough, and a Jacobian repays a factorisation.
 
 
 class _Operators(NamedTuple):
-    basis: Tensor
-    offset: Tensor
-    source: Tensor
-    spacing: Tensor
-    edge_slot: Tensor
-    modes: elliptic.Spectrum | None
+    conduction: Conduction
+    sides: Sides
+    load: Tensor
+    preconditioner: Any
     probe: Stencil
 
 
 @keras.saving.register_keras_serializable("skbipde")
 class FiniteDifferencePoisson(Decoder):
-    """Solve ∇·(D∇u) = −f with Dirichlet boundary values, where D = offset + Σ coef · basis.
+    """Solve ∇·(D∇u) = −f, where D = offset + Σ coef · basis, or the exponential of that.
 
-    Second-order finite differences, with D averaged from the grid points onto the faces. One
-    dimension is solved by running sums, and more by preconditioned conjugate gradients, whose
-    iteration count grows with the roughness of D. The gradient is one adjoint solve.
+    Second-order finite volumes around the grid points. A smooth D is averaged from the points onto
+    the faces. One that jumps is averaged harmonically along each face's axis, so the flux across a
+    layer is exact. One dimension is solved by running sums, and more by conjugate gradients, with
+    a spectral preconditioner for a smooth D and multigrid for a rough one. The gradient is one
+    adjoint solve.
 
     The inputs are ``coef`` (n, k) and the boundary values (n, len(grid.edge)), at the points
-    ``grid.points[grid.edge]``. The output is (n, \\*grid.shape), or (n, m) with `sensors`.
+    ``grid.points[grid.edge]``. Those on flux sides are ignored, unless every side is `Neumann`:
+    their mean is then the mean of u. The output is (n, \\*grid.shape), or (n, m) with `sensors`.
+    With E experiments, their boundary values stand side by side, and the output is (n, E, ...).
 
     Parameters
     ----------
     grid : Grid
         The solver's grid.
-    source : float, callable or array of the grid's shape, default=0.0
-        The source f.
+    source : float, callable, PointSource, array of the grid's shape, or a list, default=0.0
+        The source f. A list holds one for each experiment.
     basis : Basis, list of callables, or array of shape (k, grid.size), optional
         The functions that make up D. By default, a constant.
     offset : float, callable or array of the grid's shape, default=0.0
         The known part of D.
     sensors : array of shape (m,) or (m, n_dims), optional
         Where to report the solution. By default, on the grid.
+    boundary : Neumann, Robin, or a dict of them by side, optional
+        The flux sides. Any other side takes its values from the input.
+    log : bool, default=False
+        Whether the sum is log D.
     **kwargs
         Passed to `keras.layers.Layer`.
     """
@@ -60,117 +78,190 @@ class FiniteDifferencePoisson(Decoder):
         basis: Any = None,
         offset: Any = 0.0,
         sensors: Any = None,
+        *,
+        boundary: Any = "data",
+        log: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(grid, sensors, **kwargs)
         if grid.periodic:
             raise ValueError("The Poisson layer needs boundary values. Pass a non-periodic Grid.")
-        if not isinstance(basis, np.ndarray):
-            basis = as_basis(basis).evaluate(grid.points, grid.domain)
-        self.basis = np.array(basis, dtype=float).reshape(-1, grid.size)
-        self.source = evaluate_on(source, grid, grid.points, "source")
-        self.offset = evaluate_on(offset, grid, grid.points, "offset")
-        self.n_coef, self.n_conditions = len(self.basis), len(grid.edge)
-        self.solution_shape = grid.shape if self.sensors is None else (len(self.sensors),)
-        slot = np.zeros(grid.size, np.int32)  # Slot 0 is the zero that interior points take.
-        slot[grid.edge] = 1 + np.arange(len(grid.edge))
-        self.operators = _Operators(
-            tf.constant(self.basis),
-            tf.constant(self.offset),
-            tf.constant(self.source.reshape(1, *grid.shape)),
-            tf.constant(grid.spacing),
-            tf.constant(slot.reshape(grid.shape)),
-            elliptic.spectrum(grid),
-            as_tensors(self.probe),
+        medium = _medium(grid, basis, offset, bool(log))
+        several = is_list_of_experiments(source, grid)
+        sources = list(source) if several else [source]
+        stated = read_sides(boundary, grid)[1]
+        fluxes = {side: _along(grid, side, *pair) for side, pair in stated.items()}
+        sides, kinks = Sides.of(grid, fluxes), medium.kinks
+        if sides.volume is not None:
+            check_balance(sources, {side: q for side, (_, q) in stated.items()}, grid)
+        values = np.array([density(each, grid, grid, kinks) for each in sources])
+        exchange = sides.volume is not None or any(face is not None for face in sides.outer)
+        rough = bool(medium.cuts) or exchange or (medium.log and medium.n_coef >= _MANY_TERMS)
+        preconditioner = None
+        if grid.n_dims > 1 and min(sides.slot.shape) > 2:
+            preconditioner = (Multigrid if rough else Spectrum).of(grid, sides.flux)
+        conduction, load = Conduction.of(grid, medium, sides.flux), sides.load(grid, values, fluxes)
+        direct = rough or medium.n_coef * len(sources) >= _MANY_TERMS
+
+        self.medium, self.kinks, self.source = medium, kinks, values if several else values[0]
+        self.n_coef, self.n_conditions = medium.n_coef, len(sources) * len(grid.edge)
+        self.solution_shape = (len(sources),) * several + (
+            grid.shape if self.sensors is None else (len(self.sensors),)
         )
+        #: Whether any source or flux drives u, and whether the solves take multigrid.
+        self.driven, self.rough = bool(load.any()), rough
+        self._fluxes, self._load = fluxes, load
+        self._systems = partial(Systems, conduction, sides, preconditioner, direct)
+        # A factorisation takes the room of a slab for each point.
+        self._direct, self._room = direct, load.size + direct * grid.size**2 // max(grid.shape) // 8
+        self._arrays = partial(_Operators, conduction, sides, load, preconditioner, self.probe)
+
+    @cached_property
+    def operators(self) -> _Operators:
+        """The constants as tensors. A layer that only refines never needs this second copy."""
+        with tf.init_scope():
+            return tf.nest.map_structure(_as_tensor, self._arrays())
+
+    @property
+    def basis(self) -> Array:
+        """The basis functions (k, n_sites) where D is sampled: on the grid, if D is smooth."""
+        return self._arrays().conduction.expand(np.eye(self.n_coef)).reshape(self.n_coef, -1)
+
+    @property
+    def offset(self) -> Array:
+        """The offset, at the same places."""
+        return self.medium.offset.ravel()
 
     @staticmethod
     def kernel(operators: Any, coef: Tensor, *conditions: Tensor) -> Tensor:
         """Solve with D held above zero, so that a poor proposal still has a gradient."""
-        faces = []
-        for face in _faces(operators, coef):
-            size = tf.reduce_mean(tf.abs(face), list(range(1, len(face.shape))), keepdims=True)
-            faces.append(face + tf.stop_gradient(tf.maximum(face, 1e-4 * size) - face))
-        return _sampled(operators, _field(operators, tuple(faces), operators.source, conditions[0]))
+        D = operators.conduction.diffusivity(coef)
+        size = tf.reduce_mean(tf.abs(D), list(range(1, len(D.shape))), keepdims=True)
+        least = (1e-8 if operators.conduction.log else 1e-4) * size
+        return _readings(operators, D + tf.stop_gradient(tf.maximum(D, least) - D), conditions[0])
 
     def solve(self, coef: Array, conditions: Array) -> Array:
         """Return the flat solutions, or NaN for a row whose D is not positive."""
-        return batched(lambda *a: self.probe(self._on_grid(*a)), self.grid.size, coef, conditions)
+        return np.concatenate(
+            [
+                self._read(
+                    self._systems(coef[rows]).solve(self._load, self._edge(conditions[rows]))
+                )
+                for rows in blocks(len(coef), self._room)
+            ]
+        )
 
     def differentiate(
         self, coef: Array, conditions: Array, rows: Array, d_coef: Array, d_conditions: Array
     ) -> Array:
         """Return exact directional derivatives, at one solve for each."""
-        u = batched(self._on_grid, self.grid.size, coef, conditions)
+        result = np.empty((len(rows), np.prod(self.solution_shape)))
+        for group in blocks(len(coef), 2**30 if self._direct else self._room):
+            systems = self._systems(coef[group])
+            u = systems.solve(self._load, self._edge(conditions[group]))
+            wanted = np.flatnonzero((rows >= group.start) & (rows < group.stop))
+            for part in blocks(len(wanted), self._load.size, least=16 if self._direct else 1):
+                chosen = wanted[part]
+                owner = rows[chosen] - group.start if len(u) > 1 else slice(None)
+                directions = d_coef[chosen], self._edge(d_conditions[chosen])
+                result[chosen] = self._read(systems.select(owner).tangent(u[owner], *directions))
+        return result
 
-        def tangent(rows: Array, d_coef: Array, d_edge: Array) -> Array:
-            du = _respond(self.operators, coef[rows], d_edge, np.zeros(()), d_coef, u[rows])
-            return self.probe(du.numpy())
+    def gradients(self, coef: Array, conditions: Array) -> tuple[Array, Array]:
+        """Return all the derivatives of one row's solution, at one solve for each sensor.
 
-        return batched(tangent, self.grid.size, rows, d_coef, d_conditions)
+        They are in the coefficients (E, m, k), and in an experiment's boundary values (m, c).
+        """
+        systems = self._systems(coef[None])
+        return systems.gradients(
+            systems.solve(self._load, self._edge(conditions[None])), self.probe
+        )
 
-    def _on_grid(self, coef: Array, edge: Array) -> Array:
-        still = np.zeros((len(coef), self.grid.size))
-        return _respond(self.operators, coef, edge, np.ones(()), 0 * coef, still).numpy()
+    def _edge(self, conditions: Array) -> Array:
+        return np.reshape(conditions, (len(conditions), len(self._load), -1))
+
+    def _read(self, u: Array) -> Array:
+        return self.probe(u.reshape(*u.shape[:2], -1)).reshape(len(u), -1)
 
     def _forward(self, coef: Tensor, conditions: Tensor) -> Tensor:
         return _layer_solve(self.operators, coef, conditions)
 
     def get_config(self) -> dict[str, Any]:
-        """Return the constructor's arguments, with functions as their values on the grid."""
-        arrays = {name: getattr(self, name).tolist() for name in ("source", "basis", "offset")}
-        return {**super().get_config(), **arrays}
+        """Return the constructor's arguments, with functions as their values."""
+        arrays = {
+            "source": self.source,
+            "medium": asdict(self.medium),
+            "fluxes": dict(self._fluxes),
+        }
+        return {**super().get_config(), **keras.tree.map_structure(_as_list, arrays)}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
         """Rebuild a layer from `get_config`."""
-        return super().from_config({**config, "basis": np.array(config["basis"])})
+        config = dict(config)
+        if "medium" not in config:  # A smooth D may also be given by its values on the grid.
+            return super().from_config({**config, "basis": np.array(config["basis"])})
+        saved = config.pop("medium")
+        lists = {name: list(map(np.array, saved[name])) for name in ("factors", "cuts", "kinks")}
+        medium = Medium(offset=np.array(saved["offset"]), log=saved["log"], **lists)
+        boundary = {
+            side: Robin(*map(np.array, pair)) for side, pair in config.pop("fluxes").items()
+        }
+        return super().from_config({**config, "basis": medium, "boundary": boundary})
 
 
-def _faces(ops: _Operators, coef: Tensor, known: bool = True) -> tuple[Tensor, ...]:
-    D = coef @ ops.basis + (ops.offset if known else 0.0)
-    return elliptic.face_values(tf.reshape(D, (-1, *ops.edge_slot.shape)), ops.spacing)
+def _medium(grid: Grid, basis: Any, offset: Any, log: bool) -> Medium:
+    if isinstance(basis, Medium):
+        return basis
+    if isinstance(basis, np.ndarray):
+        return Medium.on(grid, basis, offset, log)
+    return Medium.sample(grid, as_basis(basis), as_function(offset, grid, "offset"), log)
 
 
-def _field(ops: _Operators, faces: tuple[Tensor, ...], source: Tensor, edge: Tensor) -> Tensor:
-    """Solve on the whole grid, for a source given on the whole grid."""
-    # Solving for the departure from the mean boundary value keeps the digits of u near 300.
-    level = tf.reduce_mean(edge, axis=1, keepdims=True)
-    u = tf.gather(tf.pad(edge - level, [[0, 0], [1, 0]]), ops.edge_slot, axis=1)
-    if min(ops.edge_slot.shape) > 2:
-        f = elliptic.interior(source) + elliptic.divergence(faces, u)
-        u += elliptic.pad(elliptic.solve(ops.modes, faces, f))
-    return u + tf.reshape(level, (-1,) + (1,) * len(faces))
-
-
-def _sampled(ops: _Operators, u: Tensor) -> Tensor:
-    return sample(ops.probe, tf.reshape(u, (-1, ops.offset.shape[0])))
-
-
-def _checked_field(ops: _Operators, coef: Tensor, source: Tensor, edge: Tensor) -> Tensor:
-    faces = _faces(ops, coef)
-    axes = list(range(1, len(faces) + 1))
-    positive = tf.reduce_all([tf.reduce_all(c > 0, axes, keepdims=True) for c in faces], axis=0)
-    positive &= tf.reshape(
-        tf.reduce_all(coef @ ops.basis + ops.offset >= 0, 1), (-1, *[1] * len(axes))
+def _along(grid: Grid, side: str, alpha: Any, q: Any) -> tuple[Array, Array]:
+    """Evaluate a flux condition at the points of its side."""
+    points = grid.points[grid.sides[side]]
+    alpha, q = (
+        evaluate(alpha, points, f"alpha on {side}"),
+        evaluate(q, points, f"the flux on {side}"),
     )
-    u = _field(ops, tuple(tf.where(positive, c, tf.ones_like(c)) for c in faces), source, edge)
-    return tf.where(positive, u, tf.constant(np.nan, u.dtype))
+    if (alpha < 0).any():
+        raise ValueError(
+            f"Robin's alpha is negative on {side}, which can leave no stable solution. The "
+            "condition is D ∂u/∂n + αu = q with n pointing outward, on every side."
+        )
+    return alpha, q
+
+
+def _as_tensor(value: Any) -> Any:
+    return tf.constant(value) if isinstance(value, np.ndarray) else value
+
+
+def _as_list(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _readings(ops: _Operators, D: Tensor, conditions: Tensor) -> Tensor:
+    count, *box = ops.load.shape
+    faces = ops.sides.close(ops.conduction.widen(ops.conduction.inner_faces(D[:, None])))
+
+    def inverse(f: Tensor) -> Tensor:
+        each = tuple(
+            tf.reshape(tf.tile(c, [1, count] + [1] * len(box)), (-1, *c.shape[2:])) for c in faces
+        )
+        u = elliptic.solve(ops.preconditioner, each, tf.reshape(f, (-1, *box)))
+        return tf.reshape(u, (-1, count, *box))
+
+    edge = tf.reshape(conditions, (-1, count, conditions.shape[1] // count))
+    u = ops.sides.field(faces, ops.load, edge, inverse)
+    u = sample(ops.probe, tf.reshape(u, (-1, count, np.prod(u.shape[2:]))))
+    return tf.reshape(u, (-1, count * u.shape[2]))
 
 
 # A user's model may leave the batch size open, which `compiled` does not allow.
 @tf.function(jit_compile=True, autograph=False)
-def _layer_solve(ops: _Operators, coef: Tensor, edge: Tensor) -> Tensor:
-    return _sampled(ops, _checked_field(ops, coef, ops.source, edge))
-
-
-@compiled
-def _respond(
-    ops: _Operators, coef: Tensor, edge: Tensor, strength: Tensor, d_coef: Tensor, u: Tensor
-) -> Tensor:
-    """Solve with the source strength · f + ∇·(δD∇u), so that tangents share the solve's code."""
-    flow = elliptic.divergence(
-        _faces(ops, d_coef, known=False), tf.reshape(u, (-1, *ops.edge_slot.shape))
-    )
-    source = strength * ops.source + elliptic.pad(flow) if min(flow.shape[1:]) else ops.source
-    return tf.reshape(_checked_field(ops, coef, source, edge), u.shape)
+def _layer_solve(ops: _Operators, coef: Tensor, conditions: Tensor) -> Tensor:
+    D = ops.conduction.diffusivity(coef)
+    sound = ops.conduction.is_sound(D)
+    D = tf.where(sound[(..., *[None] * len(ops.sides.flux))], D, tf.ones_like(D))
+    return tf.where(sound[:, None], _readings(ops, D, conditions), tf.constant(np.nan, D.dtype))

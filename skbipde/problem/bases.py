@@ -107,6 +107,91 @@ class Zernike(Basis):
         return np.array(rows)
 
 
+class Separable(Basis):
+    """Products of one function for each axis, in C order. They need no table of all values."""
+
+    _label: str
+
+    def __init__(self, shape: Any = 8) -> None:
+        self.shape = shape
+
+    @abstractmethod
+    def _line(self, s: Array, count: int) -> Array:
+        """Return `count` functions at the points `s` of the unit interval, as rows."""
+
+    def counts(self, n_dims: int) -> tuple[int, ...]:
+        """Return the number of functions along each axis."""
+        shape = np.asarray(self.shape if np.ndim(self.shape) else [self.shape] * n_dims)
+        if shape.shape != (n_dims,) or shape.dtype.kind not in "iu" or (shape < 1).any():
+            raise ValueError(
+                f"{type(self).__name__}({self.shape!r}) does not suit a domain of {n_dims} "
+                "dimension(s). Give one positive whole number, or one for each axis."
+            )
+        return tuple(shape.tolist())
+
+    def names(self, n_dims: int) -> list[str]:
+        """Return the names, which hold the index along each axis."""
+        return [f"{self._label}[{','.join(map(str, i))}]" for i in np.ndindex(self.counts(n_dims))]
+
+    def factors(self, axes: Any, domain: Any) -> list[Array]:
+        """Return the functions of each axis at its coordinates in `axes`, as rows."""
+        box = as_box(domain)
+        return [
+            self._line((x - lower) / (upper - lower), count)
+            for x, (lower, upper), count in zip(axes, box, self.counts(len(box)), strict=True)
+        ]
+
+    def evaluate(self, points: Array, domain: Any) -> Array:
+        """Return the functions at `points` (m, n_dims) of `domain`, with shape (k, m)."""
+        values = np.ones((1, len(points)))
+        for factor in self.factors(points.T, domain):
+            values = (values[:, None] * factor).reshape(-1, len(points))
+        return values
+
+
+class Cosine(Separable):
+    """Products of cos(π i s), where s runs from 0 to 1 along an axis: for a smooth field.
+
+    The coefficients are in C order of (i[, j[, k]]), and the first is the mean.
+
+    Parameters
+    ----------
+    shape : int or tuple of int, default=8
+        The number of cosines along each axis, the constant included.
+    """
+
+    _label = "cos"
+
+    def _line(self, s: Array, count: int) -> Array:
+        return np.cos(np.pi * np.outer(np.arange(count), s))
+
+
+class Cells(Separable):
+    """A field that is constant on each of equal boxes: for layers, inclusions and phases.
+
+    The coefficients are in C order. A point on the border of several cells takes their mean.
+
+    Parameters
+    ----------
+    shape : int or tuple of int, default=8
+        The number of cells along each axis.
+    """
+
+    _label = "cell"
+
+    def edges(self, domain: Any) -> list[Array]:
+        """Return the coordinates of the cells' borders along each axis."""
+        box = as_box(domain)
+        return [
+            np.linspace(*ends, n + 1) for ends, n in zip(box, self.counts(len(box)), strict=True)
+        ]
+
+    def _line(self, s: Array, count: int) -> Array:
+        below, above = (np.floor(s * count + nudge).clip(0, count - 1) for nudge in (-1e-10, 1e-10))
+        index = np.arange(count)[:, None]
+        return 0.5 * (below == index) + 0.5 * (above == index)
+
+
 class Functions(Basis):
     """The user's own functions of the coordinates."""
 
@@ -129,6 +214,6 @@ def as_basis(basis: Any) -> Basis:
     if isinstance(basis, list | tuple) and basis and all(map(callable, basis)):
         return Functions(list(basis))
     raise ValueError(
-        f"basis={basis!r:.60} is not a basis. Pass Polynomial(degree), Zernike(order), or a "
-        "list of functions such as [lambda x: 1, lambda x: x]."
+        f"basis={basis!r:.60} is not a basis. Pass Polynomial(degree), Zernike(order), "
+        "Cosine(shape), Cells(shape), or a list of functions such as [lambda x: 1, lambda x: x]."
     )

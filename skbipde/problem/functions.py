@@ -21,7 +21,7 @@ def evaluate(value: Any, points: Array, name: str) -> Array:
                 f"Calling {call} failed with {type(error).__name__}: {error}. It must take one "
                 "NumPy array for each coordinate and work elementwise, as np.sin does."
             ) from error
-    values = _finite(value, name)
+    values = finite(value, name)
     if values.shape not in ((), (len(points),)):
         raise ValueError(
             f"{name} gave shape {values.shape} for {len(points)} points. Pass a number, or a "
@@ -34,7 +34,7 @@ def evaluate_on(value: Any, grid: Grid, points: Array, name: str) -> Array:
     """Evaluate like `evaluate`, and also accept an array of values on `grid`."""
     if callable(value) or np.isscalar(value):
         return evaluate(value, points, name)
-    values = _finite(value, name)
+    values = finite(value, name)
     if values.ndim == 0:
         return evaluate(values, points, name)
     if values.shape not in (grid.shape, (grid.size,)):
@@ -45,7 +45,32 @@ def evaluate_on(value: Any, grid: Grid, points: Array, name: str) -> Array:
     return sampler(grid, points, 8 if grid.n_dims == 1 else 4)(values.ravel())
 
 
-def _finite(value: Any, name: str) -> Array:
+def as_function(value: Any, grid: Grid, name: str) -> Any:
+    """Turn an array of values on `grid` into a function, and leave anything else as it is.
+
+    An array that jumps is constant around each point, since interpolating it would overshoot.
+    """
+    if callable(value) or np.ndim(finite(value, name)) == 0:
+        return value
+    values = evaluate_on(value, grid, grid.points, name).reshape(grid.shape)
+
+    def smooth(*x: Array) -> Array:
+        return evaluate_on(values, grid, np.stack(x, axis=1), name)
+
+    def stepped(*x: Array) -> Array:
+        steps = (np.stack(x, axis=1) - np.array(grid.domain)[:, 0]) / grid.spacing
+        return values[tuple(np.floor(steps + 0.5).astype(int).T)]
+
+    for axis in range(grid.n_dims):
+        change = np.moveaxis(np.abs(np.diff(values, axis=axis)), axis, 0)
+        sudden = change[1:-1] > 10 * np.maximum(change[:-2], change[2:])
+        if (sudden & (change[1:-1] > 0.01 * np.abs(values).max())).any():
+            return stepped
+    return smooth
+
+
+def finite(value: Any, name: str) -> Array:
+    """Return `value` as an array of finite real numbers."""
     try:
         values = np.asarray(value)
     except ValueError:

@@ -1,7 +1,7 @@
 """A uniform grid on a box."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
 from typing import Any
 
@@ -28,6 +28,11 @@ def as_box(domain: Any) -> tuple[tuple[float, float], ...]:
             f"domain={domain!r} is empty or infinite. Give finite ends, the lower one first."
         )
     return tuple((float(lower), float(upper)) for lower, upper in box)
+
+
+def lattice(axes: list[Array]) -> Array:
+    """Return every combination of the coordinates in `axes`, as rows in C order."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,20 @@ class Grid:
     @cached_property
     def points(self) -> Array:
         """Every point, of shape (size, n_dims), in C order."""
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(self.size, -1)
+        return lattice(self.axes)
+
+    @cached_property
+    def widths(self) -> list[Array]:
+        """The length that each point stands for along each axis: half a cell at an end."""
+        widths = [np.full(n, h) for n, h in zip(self.shape, self.spacing, strict=True)]
+        for line in () if self.periodic else widths:
+            line[[0, -1]] /= 2
+        return widths
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The volume that each point stands for, in C order."""
+        return reduce(np.multiply.outer, self.widths).ravel()
 
     @cached_property
     def sides(self) -> dict[str, Array]:

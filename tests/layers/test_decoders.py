@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 from reference import central_difference
 
-from skbipde import Polynomial
+from skbipde import Cells, Cosine, Neumann, PointSource, Polynomial, Robin
 from skbipde.layers import CompactBurgers, FiniteDifferencePoisson, Grid, RBFBurgers
 
 TIMES = [0, 0.05, 0.12]
@@ -16,6 +16,27 @@ LAYERS = {
         Grid(((0, 1), (0, 2)), (7, 9)), 3.0, Polynomial(1), 1.0, sensors=[[0.3, 1], [0.8, 0.1]]
     ),
     "poisson-3d": lambda: FiniteDifferencePoisson(Grid(((0, 1),) * 3, (4, 5, 6)), 3.0),
+    "poisson-1d-flux-cells": lambda: FiniteDifferencePoisson(
+        Grid((0, 1), 9), [1.0, np.cos], Cells(3), boundary={"x-": Neumann(1), "x+": Robin(2, 1)}
+    ),
+    "poisson-2d-mixed-cells": lambda: FiniteDifferencePoisson(
+        Grid(((0, 1), (0, 2)), (7, 6)),
+        [PointSource((0.4, 0.7)), 1.0],
+        Cells((2, 3)),
+        sensors=[[0.3, 1], [0.97, 0.1], [0, 1.9]],
+        boundary={"x-": Neumann(np.add), "y+": Robin(np.hypot, 1)},
+        log=True,
+    ),
+    "poisson-2d-sealed": lambda: FiniteDifferencePoisson(
+        Grid(((0, 1), (0, 1)), (5, 6)), -4.0, Cosine(2), boundary=Neumann(1), log=True
+    ),
+    "poisson-3d-mixed": lambda: FiniteDifferencePoisson(
+        Grid(((0, 1),) * 3, (4, 5, 3)),
+        3.0,
+        Cosine((1, 2, 2)),
+        1.0,
+        boundary={"x+": Neumann(1), "z-": Robin(2, 1)},
+    ),
     "burgers-dirichlet": lambda: CompactBurgers(Grid((0, 1), 12), TIMES, "fit"),
     "burgers-periodic": lambda: CompactBurgers(Grid((0, 1), 12, True), TIMES, sensors=[0.2, 0.99]),
     "rbf-dirichlet": lambda: RBFBurgers(Grid((0, 1), 16), TIMES, 3, "fit", sensors=[0.2, 0.7]),
@@ -55,6 +76,17 @@ def test_directional_derivatives_match_finite_differences(case, rng):
     expected = central_difference(lambda s: layer.solve(coef + s * a, conditions + s * b), 0, 1)
     got = layer.differentiate(coef, conditions, np.array([1, 0]), a[::-1], b[::-1])
     np.testing.assert_allclose(got[::-1], expected, atol=2e-5)
+
+
+def test_adjoint_gradients_match_the_directional_derivatives(case, rng):
+    layer, coef, conditions = case
+    if not hasattr(layer, "gradients"):
+        pytest.skip("this layer has no adjoint")
+    a, b = rng.normal(size=coef.shape), rng.normal(size=conditions.shape)
+    by_coef, by_edge = layer.gradients(coef[0], conditions[0])
+    got = by_coef @ a[0] + b[0].reshape(len(by_coef), -1) @ by_edge.T
+    expected = layer.differentiate(coef, conditions, np.array([0]), a[:1], b[:1])
+    np.testing.assert_allclose(got.ravel(), expected[0], rtol=1e-8, atol=1e-9)
 
 
 def test_training_kernel_has_the_gradient_of_the_solver(case, rng):

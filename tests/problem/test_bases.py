@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skbipde import Polynomial, Zernike
+from skbipde import Cells, Cosine, Polynomial, Zernike
 from skbipde.problem.bases import as_basis
 
 SQUARE = ((-(0.5**0.5), 0.5**0.5),) * 2
@@ -46,3 +46,16 @@ def test_polynomial_is_ordered_by_total_degree():
 def test_a_bad_basis_is_named(basis, message):
     with pytest.raises(ValueError, match=message):
         as_basis(basis).evaluate(np.linspace(0, 1, 5)[:, None], (0, 1))
+
+
+def test_cells_are_in_c_order_and_share_their_borders():
+    values = Cells((2, 3)).evaluate(
+        np.array([[0.1, 2.9], [1.9, 0.2], [1, 1.5], [2, 3]]), [(0, 2), (0, 3)]
+    )
+    assert (np.arange(6) @ values).tolist() == [2, 3, 2.5, 5]
+
+
+def test_cosines_are_in_c_order_on_the_domain():
+    values = Cosine((2, 3)).evaluate(np.array([[1.3, 0.4]]), [(1, 2), (0, 4)])[:, 0]
+    assert values[5] == pytest.approx(np.cos(0.3 * np.pi) * np.cos(0.2 * np.pi))
+    assert Cosine(2).names(2) == ["cos[0,0]", "cos[0,1]", "cos[1,0]", "cos[1,1]"]

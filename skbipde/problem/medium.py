@@ -1,0 +1,110 @@
+"""Where a solver samples D: at the grid points if it is smooth, and piece by piece if it jumps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.problem.bases import Basis, Cells, Functions, Separable
+from skbipde.problem.functions import as_function, evaluate
+from skbipde.problem.grid import Grid, lattice
+
+_SEARCH_POINTS = {1: 1025, 2: 129, 3: 33}
+_MAX_PLANES = 128  # More jumps than this along an axis belong to a curved interface.
+
+
+@dataclass(frozen=True)
+class Medium:
+    """D = offset + Σ coef · basis, or its exponential, on a lattice of sites."""
+
+    #: The basis at the sites: one matrix (k, n_sites), or one for each axis if it is separable.
+    factors: list[Array]
+    #: Shaped like the lattice.
+    offset: Array
+    log: bool
+    #: For each axis, the ends of the pieces whose middles are the sites. Empty if D is smooth,
+    #: and the sites are then the grid points.
+    cuts: list[Array]
+    #: For each axis, the planes across which D may jump, and so the slope of u.
+    kinks: list[Array]
+
+    @classmethod
+    def sample(cls, grid: Grid, basis: Basis, offset: Any, log: bool) -> Self:
+        """Sample `basis` and `offset`, a number or a function, for a solver on `grid`."""
+        jumps = _jumps(grid, basis, offset)
+        cuts, kinks, axes = [], [], grid.axes
+        if any(map(len, jumps)):
+            kinks = [found[: len(found) * (len(found) <= _MAX_PLANES)] for found in jumps]
+            parts = 2 if grid.n_dims == 3 else 4
+            for line, fine, found in zip(grid.axes, grid.refined(parts).axes, jumps, strict=True):
+                exact = len(found) <= _MAX_PLANES or grid.n_dims == 1 or isinstance(basis, Cells)
+                cuts.append(_distinct(np.r_[line, found], np.ptp(line)) if exact else fine)
+            axes = [(ends[1:] + ends[:-1]) / 2 for ends in cuts]
+        shape = tuple(map(len, axes))
+        if isinstance(basis, Separable):
+            factors = basis.factors(axes, grid.domain)
+        else:
+            factors = [basis.evaluate(lattice(axes), grid.domain)]
+        return cls(
+            factors, evaluate(offset, lattice(axes), "offset").reshape(shape), log, cuts, kinks
+        )
+
+    @classmethod
+    def on(cls, grid: Grid, basis: Array, offset: Any, log: bool) -> Self:
+        """Take a basis that is given by its values at the grid points."""
+        values = evaluate(as_function(offset, grid, "offset"), grid.points, "offset")
+        functions = np.array(basis, dtype=float).reshape(-1, grid.size)
+        return cls([functions], values.reshape(grid.shape), log, [], [])
+
+    @property
+    def n_coef(self) -> int:
+        """The number of basis functions."""
+        return int(np.prod([len(factor) for factor in self.factors]))
+
+
+def _jumps(grid: Grid, basis: Basis, offset: Any) -> list[Array]:
+    """Return, for each axis, the coordinates at which the basis or the offset jumps."""
+    found = [np.zeros(0)] * grid.n_dims
+    if isinstance(basis, Cells):
+        found = [edges[1:-1] for edges in basis.edges(grid.domain)]
+    functions = {"offset": offset} if callable(offset) else {}
+    if isinstance(basis, Functions):
+        functions |= {f"basis[{j}]": f for j, f in enumerate(basis.functions)}
+    search = Grid(grid.domain, (_SEARCH_POINTS[grid.n_dims],) * grid.n_dims)
+    for name, function in functions.items():
+        located = _locate_jumps(lambda x, f=function, n=name: evaluate(f, x, n), search)  # type: ignore[misc]
+        found = [np.r_[old, new] for old, new in zip(found, located, strict=True)]
+    return [
+        _distinct(np.r_[ends, places], np.ptp(ends))[1:-1]
+        for places, ends in zip(found, grid.domain, strict=True)
+    ]
+
+
+def _locate_jumps(function: Callable[[Array], Array], grid: Grid) -> list[Array]:
+    """Bisect each grid interval for as long as one half keeps nearly all of its change."""
+    values, index = function(grid.points), np.arange(grid.size).reshape(grid.shape)
+    found = []
+    for axis, h in enumerate(grid.spacing):
+        first, second = np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()
+        start, low, high = grid.points[first], values[first], values[second]
+        alive = np.abs(high - low) > 1e-6 * np.abs(values).max()
+        for width in h / 2.0 ** np.arange(1, 37):
+            start, low, high = start[alive], low[alive], high[alive]
+            if not len(start):
+                break
+            middle = start + width * np.eye(grid.n_dims)[axis]
+            value, before = function(middle), np.abs(high - low)
+            upper = np.abs(high - value) > np.abs(value - low)
+            start[upper] = middle[upper]
+            low, high = np.where(upper, value, low), np.where(upper, high, value)
+            alive = np.abs(high - low) > 0.8 * before
+        found.append(start[:, axis])
+    return found
+
+
+def _distinct(places: Array, length: float) -> Array:
+    """Sort `places`, and merge those that differ by round-off."""
+    places = np.sort(places)
+    return places[np.r_[True, np.diff(places) > 1e-9 * length]]

@@ -1,0 +1,67 @@
+"""Sources, and the experiments that a list of them stands for."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skbipde._typing import Array
+from skbipde.problem.functions import evaluate_on, finite
+from skbipde.problem.grid import Grid
+from skbipde.problem.interpolation import sampler
+
+
+class PointSource(BaseEstimator):
+    """A source at a point, such as a well or an electrode: f = strength · δ(x − at).
+
+    In two or three dimensions u is infinite at the point itself, so a measurement within half a
+    grid cell of it is left out of the fit.
+
+    Parameters
+    ----------
+    at : float or tuple of float, or an array of shape (p, n_dims)
+        The position, which need not be on the grid. Several positions act at once.
+    strength : float or array of shape (p,), default=1.0
+        The rate of injection. Pumping out is negative.
+    """
+
+    def __init__(self, at: Any, strength: Any = 1.0) -> None:
+        self.at = at
+        self.strength = strength
+
+
+def poles(source: PointSource, grid: Grid) -> tuple[Array, Array]:
+    """Return a point source's positions (p, n_dims) and strengths (p,)."""
+    at = finite(source.at, "PointSource.at")
+    at = grid.locate(at[None] if at.ndim == 1 and grid.n_dims > 1 else at, "PointSource.at")
+    strength = finite(source.strength, "PointSource.strength")
+    if strength.shape not in ((), (len(at),)):
+        raise ValueError(
+            f"PointSource has {len(at)} position(s) but strengths of shape {strength.shape}. Pass "
+            "one strength, or one for each position."
+        )
+    return at, np.broadcast_to(strength, len(at))
+
+
+def is_list_of_experiments(source: Any, grid: Grid) -> bool:
+    """Say whether `source` lists experiments, and is not one grid array written as a list."""
+    if not isinstance(source, list | tuple):
+        return False
+    if not source:
+        raise ValueError("source is an empty list. List one source for each experiment.")
+    try:
+        return np.asarray(source, dtype=float).shape not in (grid.shape, (grid.size,))
+    except (TypeError, ValueError):
+        return True
+
+
+def density(source: Any, given: Grid, grid: Grid, kinks: list[Array] | None = None) -> Array:
+    """Return f at the points of `grid`. An array holds its values on the grid `given`."""
+    if not isinstance(source, PointSource):
+        return evaluate_on(source, given, grid.points, "source")
+    at, strength = poles(source, grid)
+    # Spreading by the transpose of interpolation keeps the reciprocity of source and sensor.
+    nodes, weight = sampler(grid, at, 4, kinks)
+    return (
+        np.bincount(nodes.ravel(), (strength[:, None] * weight).ravel(), grid.size) / grid.volumes
+    )
