@@ -5,10 +5,17 @@ import skbipde
 project = "skbipde"
 release = skbipde.__version__
 copyright = "2026, the skbipde developers"
-extensions = ["sphinx.ext.autodoc", "numpydoc"]
+extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
 default_role = "code"
 exclude_patterns = ["_build"]
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 numpydoc_show_class_members = False
 html_theme_options = {"page_width": "1100px"}
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples/gallery",
+    "gallery_dirs": "gallery",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
