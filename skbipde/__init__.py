@@ -1,6 +1,7 @@
 """Recover the hidden coefficients of a PDE from measurements of its solution."""
 
 from skbipde.estimators.burgers import BurgersViscosityEstimator
+from skbipde.estimators.pde import PDEInverseRegressor
 from skbipde.estimators.poisson import PoissonInverseRegressor
 from skbipde.estimators.rbf import RBFBurgersEstimator
 from skbipde.exceptions import (
@@ -12,24 +13,45 @@ from skbipde.exceptions import (
 from skbipde.problem.bases import Cells, Cosine, Polynomial, Zernike
 from skbipde.problem.boundaries import Dirichlet, Neumann, Robin
 from skbipde.problem.sources import PointSource
+from skbipde.problem.terms import (
+    Advection,
+    Convection,
+    Derivative,
+    Diffusion,
+    Reaction,
+    Source,
+    Sum,
+    Term,
+)
+from skbipde.problem.unknown import Unknown
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Advection",
     "BoundsWarning",
     "BurgersViscosityEstimator",
     "Cells",
+    "Convection",
     "ConvergenceWarning",
     "Cosine",
+    "Derivative",
+    "Diffusion",
     "Dirichlet",
     "IdentifiabilityWarning",
     "MisfitWarning",
     "Neumann",
+    "PDEInverseRegressor",
     "PointSource",
     "PoissonInverseRegressor",
     "Polynomial",
     "RBFBurgersEstimator",
+    "Reaction",
     "Robin",
+    "Source",
+    "Sum",
+    "Term",
+    "Unknown",
     "Zernike",
 ]
 

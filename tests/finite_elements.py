@@ -23,7 +23,7 @@ def drawdowns(log_D, wells, cells=80):
     """
     mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
     basis = skfem.Basis(mesh, skfem.ElementTriP2())
-    D = np.exp(log_D(*basis.global_coordinates().value))
+    D = np.exp(log_D(*np.asarray(basis.global_coordinates())))
     matrix = skfem.BilinearForm(lambda u, v, w: w.D * dot(grad(u), grad(v))).assemble(basis, D=D)
     free = basis.complement_dofs(basis.get_dofs(lambda x: np.isclose(x[0] * (1 - x[0]), 0)))
     probes = basis.probes(wells.T).tocsr()[:, free]

@@ -43,7 +43,8 @@ _SHARED = """encoder : str or callable, default="auto"
         The solver layer, on the coarsest grid that served the training samples.
     history_ : dict of lists
         "loss", "val_loss" and "learning_rate" for each epoch. A loss of 1 is that of the
-        untrained encoder. "val_loss" is empty if no sample was held out.
+        untrained encoder. "val_loss" is empty if no sample was held out. Samples that all share
+        one answer need no training: the one entry is then their mean square relative residual.
     coef_names_ : list of str
         The coefficients, in the order that `predict` gives them.
     noise_ : float
@@ -52,23 +53,25 @@ _SHARED = """encoder : str or callable, default="auto"
         The length of the second axis of the data seen in `fit`."""
 
 
-_BURGERS = """domain : (float, float), default=(-1, 1)
-        The ends of the interval. The grid includes both, except that a periodic one omits the
-        upper end.
-    dt : float, default=0.001
+_SNAPSHOTS = """dt : float, default=0.001
         The time step of the data. The solver chooses its own.
     p : "auto" or int, default="auto"
         Training compares snapshots ``p * dt`` apart. For pairs it therefore states their
         distance in time. Refinement always uses the whole sample. "auto" is 1.
+    initial : "data", callable or grid array, default="data"
+        The state at t = 0. "data" takes the start state from each sample.
+    times : array of shape (n_snapshots,), optional
+        The times of the snapshots, in place of `dt`."""
+
+_BURGERS = f"""domain : (float, float), default=(-1, 1)
+        The ends of the interval. The grid includes both, except that a periodic one omits the
+        upper end.
+    {_SNAPSHOTS}
     gamma : float or "fit", default=1.0
         The value of γ, or "fit" to estimate it as a second coefficient.
     boundary : "data", "periodic", float, callable, Dirichlet or dict, default="data"
         The value of u at the ends. "data" follows the measurements through time. A dict gives it
         for "x-" and "x+", and an end left out is "data".
-    initial : "data", callable or grid array, default="data"
-        The state at t = 0. "data" takes the start state from each sample.
-    times : array of shape (n_snapshots,), optional
-        The times of the snapshots, in place of `dt`.
     bounds : (float, float), or one such pair for each coefficient, optional
         Limits on the coefficients, with None for no limit. ν is never negative, and by default
         no larger than would flatten u between two snapshots.
@@ -80,8 +83,8 @@ _BURGERS = """domain : (float, float), default=(-1, 1)
 
 
 def with_shared_docs(cls: _T) -> _T:
-    """Put the shared texts in place of ``{shared}`` and ``{burgers}`` in a class's docstring."""
-    for mark, text in (("{shared}", _SHARED), ("{burgers}", _BURGERS)):
+    """Put the shared texts in place of marks such as ``{shared}`` in a class's docstring."""
+    for mark, text in (("{shared}", _SHARED), ("{burgers}", _BURGERS), ("{snapshots}", _SNAPSHOTS)):
         if cls.__doc__:
             # Python 3.13 strips the indentation of docstrings.
             fitted = text if f"    {mark}" in cls.__doc__ else text.replace("\n    ", "\n")

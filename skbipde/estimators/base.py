@@ -3,7 +3,6 @@
 import warnings
 from abc import ABC, abstractmethod
 from copy import deepcopy
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -190,16 +189,26 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         data = self._check(X)
         return self._fitted.diagnose(data)
 
-    def _field(self, X: Any, field: Any, points: Array, return_std: bool) -> Any:
-        """Return a hidden field (n, m) at `points`, and perhaps its standard deviation."""
-        data = self._check(X)
+    def _field(
+        self, X: Any, field: Any, at: Array | None, return_std: bool, columns: slice = slice(None)
+    ) -> Any:
+        """Return the field of some `columns` of the answer, on its grid or at the points `at`."""
+        data, points = self._check(X), field.grid.points if at is None else at
+        shape = (len(data), *(field.grid.shape if at is None else [len(at)]))
+
+        def values(coef: Array) -> Array:
+            return field.values(coef[:, columns], points).reshape(shape)
+
         if not return_std:
-            return field.values(self._answer(data), points)
-        solution, std = self._fitted.deviation(data, partial(field.deviation, points=points))
+            return values(self._answer(data))
+        solution, std = self._fitted.deviation(
+            data,
+            lambda coef, cov: field.deviation(coef[:, columns], cov[:, columns, columns], points),
+        )
         _warn(self._fitted.findings(data, solution))
-        refined = field.values(solution.coef, points)
-        values = refined if self.refine else field.values(self._answer(data), points)
-        return values, np.hypot(std, values - refined)
+        refined = values(solution.coef)
+        answer = refined if self.refine else values(self._answer(data))
+        return answer, np.hypot(std.reshape(shape), answer - refined)
 
     def _adopt(self, fitted: Fitted) -> None:
         self._fitted = fitted

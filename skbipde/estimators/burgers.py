@@ -2,16 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
-from skbipde._typing import Array
 from skbipde.estimators._docs import with_shared_docs
-from skbipde.estimators.base import BiPDEEstimator
-from skbipde.estimators.simulation import simulate, simulate_from
+from skbipde.estimators.evolution import EvolutionEstimator
 
 
 @with_shared_docs
-class BurgersViscosityEstimator(BiPDEEstimator):
+class BurgersViscosityEstimator(EvolutionEstimator):
     """Recover ν, or ν and γ, in u_t + γ u u_x = ν u_xx from snapshots of u.
 
     `X` has shape (n_samples, n_snapshots, n_x), with NaN for a missing value. A sample is a pair
@@ -89,37 +85,3 @@ class BurgersViscosityEstimator(BiPDEEstimator):
         from skbipde.estimators.burgers_model import BurgersModel
 
         return BurgersModel(params, shape)
-
-    def simulate(
-        self, coef: Any, X: Any = None, *, initial: Any = None, times: Any = None
-    ) -> Array:
-        """Solve the equation for given coefficients.
-
-        Parameters
-        ----------
-        coef : array of shape (n, k), (k,) for one set, or (n,) for one coefficient
-            The coefficients, ordered as `coef_names_`.
-        X : array of shape (n, ...) or (1, ...), optional
-            Samples to take the start state and measured boundary values from. By default they
-            are those of the training samples, which must then agree.
-        initial : callable or grid array, optional
-            A state at t = 0 to start from, in place of `X`. An end that `boundary` leaves to the
-            data stays at its starting value. This needs no fit.
-        times : array, optional
-            With a stated start state, the times to report. By default, those of a sample.
-
-        Returns
-        -------
-        ndarray of shape (n, n_snapshots, n_x)
-            The solutions. With neither `initial` nor `times`, they are laid out as `X` is, or as
-            it was in `fit`.
-        """
-        fitted = getattr(self, "_fitted", None)
-        if initial is None and times is None and (fitted is not None or X is not None):
-            data = None if X is None else self._check(X)
-            shape = self._fitted.row_shape if X is None else np.shape(X)[1:]
-            return simulate(self._fitted.problem, coef, fitted, data).reshape(-1, *shape)
-        if X is not None:
-            raise ValueError("X fixes the start state and the times. Pass X, or initial and times.")
-        params = self.get_params(deep=False) if fitted is None else fitted.params
-        return simulate_from(self._problem, params, fitted, coef, initial, times)

@@ -128,7 +128,7 @@ class HiddenField:
             return reduce(sparse.kron, parts)
 
         rows = [derivative(axis) for axis in range(len(lengths))]
-        rest = p, self.functions.sum(axis=1) / p, *self._projections, self.log
+        rest: Any = p, self.functions.sum(axis=1) / p, *self._projections, self.log
         if kind == "tv":
             return Penalty(alpha, None, sparse.vstack(rows).tocsr() @ self.functions.T, *rest)
         for a, b in combinations_with_replacement(range(len(lengths)), 2):

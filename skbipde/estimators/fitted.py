@@ -1,6 +1,5 @@
 """A trained encoder with its problem: everything that a fitted estimator answers from."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +10,7 @@ from skbipde._typing import Array
 from skbipde.exceptions import BoundsWarning, ConvergenceWarning, MisfitWarning
 from skbipde.inference import diagnosis, residuals
 from skbipde.inference.joint import invert_jointly
+from skbipde.inference.memory import Memory, digest
 from skbipde.inference.refinement import invert, rows_with_matrices
 from skbipde.inference.solution import Solution
 
@@ -31,6 +31,9 @@ class Fitted:
     learned: "Learned"
     #: A training sample with its nuisance weights, if all share their side conditions.
     reference: tuple[Array, Array] | None
+    #: What the problem made of the training samples, as plain data.
+    plan: Any
+    memory: Memory
     # predict, diagnose and reconstruct are often called in turn on one slow sample.
     _latest: dict[bool, tuple[bytes, Solution]] = field(default_factory=dict)
 
@@ -55,11 +58,16 @@ class Fitted:
                 )
         recipe = Recipe(*(params[each.name] for each in fields(Recipe)))
         data = X.reshape(len(X), -1)
+        plan = problem.prepare(data) if previous is None else previous.plan
+        problem.follow(plan)
         learned, survey = learn(problem, data, recipe, rng, previous.learned if previous else None)
         surveyor, (rows, known) = problem.surveyor(), survey.sound()
         found = diagnosis.findings(surveyor, data[survey.rows], survey.solution, survey.rows)
         reference = _shared_conditions(surveyor, data[rows[:32]], known[:32])
-        return cls(params, X.shape[1:], problem, learned, reference), found
+        # The survey's answers are a good start only for the same solver and the same noise.
+        alike = surveyor is problem and not learned.settings.noise.stated
+        memory = Memory.of(data[survey.rows], survey.solution) if alike else Memory([], {})
+        return cls(params, X.shape[1:], problem, learned, reference, plan, memory), found
 
     def __post_init__(self) -> None:
         if self.problem.n_tuning:
@@ -104,11 +112,12 @@ class Fitted:
 
     def invert(self, data: Array, refine: bool = True) -> Solution:
         """Refine the encoder's answers or, without `refine`, only the nuisance unknowns."""
-        key = hashlib.blake2b(np.ascontiguousarray(data).data).digest()
+        key = digest(data)
         latest = self._latest.get(refine)
         if latest is None or latest[0] != key:
             settings, start = self.learned.settings, self.propose(data)
-            latest = key, invert(self.problem, data, settings, start, pinned=not refine)
+            known = self.memory.recall(data) if refine else None
+            latest = key, invert(self.problem, data, settings, start, not refine, known=known)
             self._latest[refine] = latest
         return latest[1][:]
 
@@ -122,8 +131,7 @@ class Fitted:
             parts.append(
                 replace(part, covariance=part.variance.copy(), information=part.coef[:, :0])
             )
-        joined = {name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])}
-        return Solution(**joined), np.concatenate(values)
+        return Solution.join(parts), np.concatenate(values)
 
     def findings(self, data: Array, solution: Solution) -> list[Warning]:
         """Return the warnings about a solution."""

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from skbipde._typing import Array
 from skbipde.inference import residuals
 from skbipde.inference.canvas import Canvas
+from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.penalty import Penalty
 from skbipde.layers.decoder import Decoder
 from skbipde.problem.grid import Grid
@@ -33,6 +34,8 @@ class GridModel(ABC):
     usual_suspects: str
     finer_advice = 'Raise oversample, or set it to "auto".'
     n_tuning = 0
+    imagines = False
+    drift: float | None = None
     #: Whether the only nuisance unknown is a constant that may be added to each solution.
     floating = False
     penalty: Penalty | None = None
@@ -53,7 +56,7 @@ class GridModel(ABC):
         """Build the solver of one level."""
 
     @abstractmethod
-    def _affine(self, grid: Grid) -> tuple[Array, Any]:
+    def _affine(self, level: int) -> tuple[Array, Any]:
         """Return the stated part of the conditions (c,), and the curves' functions (q, c)."""
 
     @abstractmethod
@@ -74,6 +77,17 @@ class GridModel(ABC):
         """Return the problem that is solved before an encoder exists."""
         return self
 
+    def simulator(self) -> Any:
+        """Return the problem that `simulate` solves. Its curves are the first of this one's."""
+        return self.surveyor()
+
+    def prepare(self, data: Array) -> Any:
+        """Return, as plain data, whatever the problem has to learn from the training samples."""
+        return None
+
+    def follow(self, plan: Any) -> None:  # noqa: B027
+        """Take up what `prepare` returned."""
+
     def screen(self, X: Array) -> None:  # noqa: B027
         """Refuse `X`, as the user laid it out, if it clearly is not what that layout means."""
 
@@ -91,33 +105,42 @@ class GridModel(ABC):
 
     def affine(self, level: int) -> tuple[Array, Any]:
         """Return the stated part of the conditions, and the curves' functions, at one level."""
-        return self._once(("affine", level), lambda: self._affine(self.grids[level]))
+        return self._once(("affine", level), lambda: self._affine(level))
 
     def solve(self, theta: Array, data: Array, level: int) -> Array:
         """Return the solution at the measured positions and times."""
-        return self._observed(self.decoder(level).solve(*self._inputs(theta, data, level)))
+        return self.observed(self.decoder(level).solve(*self._inputs(theta, data, level)), level)
 
     def states(self, theta: Array, data: Array, level: int) -> Array:
-        """Return the solution on `grid`."""
+        """Return the solution on `grid`, from its very start."""
         decoder = self.decoder(level)
         if self.sensors is not None:
             decoder = self._once(("states", level), lambda: self._decoder(level, self.grid.points))
-        return decoder.solve(*self._inputs(theta, data, level))
+        return self.observed(decoder.solve(*self._inputs(theta, data, level)), level, lead=True)
 
-    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Array:
-        """Return the derivatives (n, j, m) along `steps`, for the columns that any row moves."""
-        k, moved = len(self.names), np.flatnonzero(steps.any(axis=0))
+    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Any:
+        """Return the derivatives along `steps`, for the columns that any row moves."""
+        functions = self.affine(level)[1] if steps.shape[1] > len(self.names) else None
+        return Jacobian.dense(self._directional(theta, data, level, steps, functions))
+
+    def _directional(
+        self, theta: Array, data: Array, level: int, steps: Array, functions: Any
+    ) -> Array:
+        """Differentiate along each coefficient, and along each of the conditions' `functions`."""
+        k, moved, decoder = len(self.names), np.flatnonzero(steps.any(axis=0)), self.decoder(level)
+        inputs, jacobian = (
+            self._inputs(theta, data, level),
+            np.zeros((len(theta), len(moved), data.shape[1])),
+        )
         rows, places = np.nonzero(steps[:, moved])
         directions = np.zeros((len(rows), len(moved)))
         directions[np.arange(len(rows)), places] = steps[rows, moved[places]]
-        d_conditions = directions[:, k:] @ self.affine(level)[1][moved[k:] - k]
-        jacobian = np.zeros((len(theta), len(moved), data.shape[1]))
-        d_coef = np.pad(directions[:, :k], ((0, 0), (0, self.decoder(level).n_coef - k)))
-        jacobian[rows, places] = self._observed(
-            self.decoder(level).differentiate(
-                *self._inputs(theta, data, level), rows, d_coef, d_conditions
-            )
-        )
+        d_conditions = np.broadcast_to(0.0, (len(rows), decoder.n_conditions))
+        if functions is not None:
+            d_conditions = directions[:, k:] @ functions[moved[k:] - k]
+        d_coef = np.pad(directions[:, :k], ((0, 0), (0, decoder.n_coef - k)))
+        slopes = decoder.differentiate(*inputs, rows, d_coef, d_conditions)
+        jacobian[rows, places] = self.observed(slopes, level)
         return jacobian
 
     def conditions(self, theta: Array, data: Array, level: int) -> Array:
@@ -131,9 +154,9 @@ class GridModel(ABC):
     def _inputs(self, theta: Array, data: Array, level: int) -> tuple[Array, Array]:
         return theta[:, : len(self.names)], self.conditions(theta, data, level)
 
-    def _observed(self, u: Array) -> Array:
-        """Drop any leading output, such as a stated start state, that is no part of a sample."""
-        return u[:, -self.neighbours.size :]
+    def observed(self, u: Array, level: int, lead: bool = False) -> Array:
+        """Turn a decoder's output into flat samples. With `lead`, keep a stated start state."""
+        return u
 
     def _once(self, key: Any, build: Callable[[], Any]) -> Any:
         if key not in self._cache:
@@ -155,16 +178,16 @@ def spatial_order(positions: Array) -> Array:
     return KDTree(positions, leafsize=1).indices
 
 
-def roughness(lines: Array) -> Array:
+def roughness(lines: Array, order: int = 8) -> Array:
     """Return high-order differences along the last axis, flattened, scaled to equal any noise."""
-    order = min(8, lines.shape[-1] - 1)
+    order = min(order, lines.shape[-1] - 1)
     return np.diff(lines, order).reshape(len(lines), -1) / np.sqrt(comb(2 * order, order))
 
 
-def is_smooth(lines: Array, data: Array, spiky: bool) -> Array:
+def is_smooth(lines: Array, data: Array, spiky: bool, limit: Any = 1e-6) -> Array:
     """Say in which samples `lines` are complete and free of noise and, if `spiky`, of spikes."""
     rough, unit = roughness(lines), residuals.amplitude(data)
-    smooth = np.isfinite(rough).all(axis=1) & (residuals.robust_rms(rough) < 1e-6 * unit)
+    smooth = np.isfinite(rough).all(axis=1) & (residuals.robust_rms(rough) < limit * unit)
     if spiky:
         smooth &= np.abs(rough).max(axis=1) < 1e-4 * unit
     return smooth & (lines.shape[-1] > 2)

@@ -2,23 +2,20 @@
 
 The state is a dict of ``format``, ``params``, ``attributes`` and, once fitted, ``fitted``. Later
 releases must open it: to change what is stored, raise `FORMAT` and migrate in `load`. Format 1
-lacks the entries for rich fields, whose defaults mean that there is none.
+lacks the entries for rich fields, the plan and the memory, whose defaults mean that there is none.
 """
 
-import pickle
-import sys
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import wrap_non_picklable_objects
-from sklearn.base import BaseEstimator
 
+from skbipde._code import pack, unpack
 from skbipde.estimators.fitted import Fitted
 from skbipde.inference.canvas import Patches
 from skbipde.inference.features import Features
+from skbipde.inference.memory import Memory
 from skbipde.inference.noise import NoiseModel
 from skbipde.inference.scaling import Scaling
 from skbipde.inference.solution import Population, Settings
@@ -31,12 +28,14 @@ def dump(estimator: Any) -> dict[str, Any]:
     """Return the state of an estimator."""
     params = estimator.get_params(deep=False)
     attributes = {k: v for k, v in vars(estimator).items() if k not in (*params, *_REBUILT)}
-    state = {"format": FORMAT, "params": _pack(params), "attributes": attributes}
+    state = {"format": FORMAT, "params": pack(params), "attributes": attributes}
     if (fitted := getattr(estimator, "_fitted", None)) is not None:
         learned = fitted.learned
         state["fitted"] = {
-            "params": _pack(fitted.params),
+            "params": pack(fitted.params),
             "row_shape": fitted.row_shape,
+            "plan": fitted.plan,
+            "memory": asdict(fitted.memory),
             "reference": fitted.reference,
             "weights": learned.network.model.get_weights(),
             "features": asdict(learned.features),
@@ -56,7 +55,7 @@ def load(estimator: Any, state: dict[str, Any], build: Callable[..., Any]) -> Fi
             f"reads formats up to {FORMAT}. Upgrade skbipde."
         )
     # A parameter that was added after the save takes its default.
-    estimator.__init__(**_unpack(state["params"]))
+    estimator.__init__(**unpack(state["params"]))
     vars(estimator).update(state["attributes"])
     if "fitted" not in state:
         return None
@@ -64,8 +63,9 @@ def load(estimator: Any, state: dict[str, Any], build: Callable[..., Any]) -> Fi
     from skbipde.inference.learning import Learned
 
     saved = state["fitted"]
-    params = type(estimator)(**_unpack(saved["params"])).get_params(deep=False)
+    params = type(estimator)(**unpack(saved["params"])).get_params(deep=False)
     problem = build(params, saved["row_shape"])
+    problem.follow(saved.get("plan"))
     patches = saved["features"].get("patches")
     features = Features(**{**saved["features"], "patches": patches and Patches(**patches)})
     scaling = Scaling(**saved["scaling"])
@@ -77,47 +77,6 @@ def load(estimator: Any, state: dict[str, Any], build: Callable[..., Any]) -> Fi
     learned = Learned(
         network, features, scaling, Settings(**settings), saved["history"], saved["shortfall"]
     )
-    return Fitted(params, saved["row_shape"], problem, learned, saved["reference"])
-
-
-def _pack(params: dict[str, Any]) -> dict[str, Any]:
-    """Keep plain parameters as they are, and store by value those with a lambda in them."""
-    by_value = {name: value for name, value in params.items() if _is_local(value)}
-    plain = {name: value for name, value in params.items() if name not in by_value}
-    if not by_value:
-        return {"plain": plain}
-    code = pickle.dumps(wrap_non_picklable_objects(by_value, keep_wrapper=False))
-    return {"plain": plain, "code": code, "python": tuple(sys.version_info[:2])}
-
-
-def _unpack(packed: dict[str, Any]) -> dict[str, Any]:
-    if "code" not in packed:
-        return packed["plain"]
-    if tuple(packed["python"]) != sys.version_info[:2]:
-        version = ".".join(map(str, packed["python"]))
-        raise ValueError(
-            f"This estimator holds a lambda or a local function, whose code only Python {version} "
-            "can run. Open it there. To move it, define its functions in an importable module."
-        )
-    return {**packed["plain"], **pickle.loads(packed["code"])}
-
-
-def _is_local(value: Any) -> bool:
-    """Say whether `value` holds a function or class that another process could not import."""
-    if isinstance(value, dict):
-        return any(map(_is_local, value.values()))
-    if isinstance(value, list | tuple):
-        return any(map(_is_local, value))
-    if isinstance(value, partial):
-        return _is_local([value.func, value.args, value.keywords])
-    if isinstance(value, BaseEstimator):
-        return _is_local([type(value), vars(value)])
-    if not callable(value):
-        return False
-    if getattr(value, "__module__", None) == "__main__":
-        return True
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return True
-    return False
+    memory = Memory(**saved.get("memory", {"keys": [], "unknowns": {}}))
+    rest = saved["reference"], saved.get("plan"), memory
+    return Fitted(params, saved["row_shape"], problem, learned, *rest)

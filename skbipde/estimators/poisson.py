@@ -144,13 +144,8 @@ class PoissonInverseRegressor(BiPDEEstimator):
         """
         check_is_fitted(self)
         field = self._fitted.problem.field
-        points = field.grid.points if at is None else field.grid.locate(at, "at")
-        shape, result = (
-            (-1, *(field.grid.shape if at is None else [len(points)])),
-            self._field(X, field, points, return_std),
-        )
-        return (
-            tuple(part.reshape(shape) for part in result) if return_std else result.reshape(shape)
+        return self._field(
+            X, field, None if at is None else field.grid.locate(at, "at"), return_std
         )
 
     def _adopt(self, fitted: Any) -> None:

@@ -11,11 +11,12 @@ from skbipde._typing import Array
 from skbipde.estimators import poisson_clues
 from skbipde.estimators.checks import check_bounds, check_penalty, require
 from skbipde.estimators.drawing import make_canvas
+from skbipde.estimators.edges import Edges
 from skbipde.estimators.field import HiddenField
 from skbipde.estimators.model import GridModel, spatial_order
-from skbipde.estimators.poisson_edges import Edges
 from skbipde.estimators.poisson_layout import read_layout
 from skbipde.inference import residuals
+from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.linear import times
 from skbipde.layers.poisson import FiniteDifferencePoisson
 from skbipde.problem.bases import Cosine, Separable, as_basis
@@ -136,7 +137,8 @@ class PoissonModel(GridModel):
         """Give each experiment a row of its own."""
         return rows.reshape(len(rows) * len(self.sources), -1)
 
-    def _affine(self, grid: Grid) -> tuple[Array, Any]:
+    def _affine(self, level: int) -> tuple[Array, Any]:
+        grid = self.grids[level]
         stated, functions, count = (
             self.edges.values(grid),
             self.edges.functions(grid),
@@ -186,7 +188,7 @@ class PoissonModel(GridModel):
         marked = self.edges.spikes(self._each(data)).reshape(data.shape)
         return np.where(marked.any(axis=1), marked.argmax(axis=1), -1)
 
-    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Array:
+    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Jacobian:
         """Return the derivatives along `steps`, by adjoint solves if sensors are few."""
         k, moved, count = len(self.names), np.flatnonzero(steps.any(axis=0)), len(self.sources)
         if len(self.positions) > len(moved) * (1 + (count > 1)) or len(moved) * count < 24:
@@ -199,7 +201,7 @@ class PoissonModel(GridModel):
             by_weight = functions.reshape((-1, by_edge.shape[1])) @ by_edge.T
             result[k:] = by_weight.reshape(result[k:].shape)
         jacobian *= steps[:, moved, None]
-        return jacobian
+        return Jacobian.dense(jacobian)
 
     def metric(self, coef: Array, data: Array) -> Array:
         """Measure a change by the root mean square of δD / D."""

@@ -12,7 +12,6 @@ from skbipde.estimators.burgers_model import BurgersModel
 from skbipde.estimators.checks import is_count, require
 from skbipde.inference.encoders import fixed_dense
 from skbipde.layers.rbf import RBFBurgers
-from skbipde.problem.interpolation import sampler
 
 _POINTS_PER_SEED = 4
 _MAX_SEEDS = 200
@@ -75,9 +74,8 @@ class RBFModel(BurgersModel):
     def exercises(self, states: Array, rng: np.random.Generator) -> tuple[tuple[Array, ...], Array]:
         """Ask for the snapshot `p` after a random one, which is given at the collocation points."""
         (conditions, stretch), target = super().exercises(states, rng)
-        stencil = self._once(("start", 0), lambda: sampler(self.grid, self.grids[0].points, 10))
         start, edges = np.split(conditions, [self.grid.size], axis=1)
-        return (np.c_[stencil(start), edges], stretch), target
+        return (np.c_[self.refine(start, self.grids[0]), edges], stretch), target
 
     def tuning(self, x: Tensor) -> Tensor:
         """Give each seed a cell of the domain, and a shape in proportion to that cell's width.

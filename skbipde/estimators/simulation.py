@@ -11,11 +11,12 @@ from skbipde.estimators.checks import caller_level, check_coef, check_shared, is
 from skbipde.estimators.fitted import Fitted
 from skbipde.exceptions import ConvergenceWarning
 from skbipde.inference import residuals
+from skbipde.problem.grid import as_box
 
 
 def simulate(problem: Any, coef: Any, fitted: Fitted | None, data: Array | None) -> Array:
     """Return flat solutions, with the measured side conditions of `data` or of the training set."""
-    problem, coef = problem.surveyor(), check_coef(coef, problem.names)
+    problem, coef = problem.simulator(), check_coef(coef, problem.names)
     level = fitted.learned.settings.first_level if fitted else 0
     if data is not None and len(data) != len(coef) and 1 not in (len(data), len(coef)):
         raise ValueError(
@@ -50,7 +51,7 @@ def simulate_from(
     initial: Any,
     times: Any,
 ) -> Array:
-    """Return time-dependent solutions (n, n_times, m) from a stated start state."""
+    """Return time-dependent solutions (n, n_times, ...) from a stated start state."""
     check_shared(params)
     initial = params["initial"] if initial is None else initial
     if is_word(initial, "data"):
@@ -60,15 +61,22 @@ def simulate_from(
     if times is None:
         raise ValueError("The times are not known yet. Pass times, or call fit first.")
     if params["sensors"] is not None:
-        n_x = len(params["sensors"])
+        space: Any = (len(params["sensors"]),)
     elif np.ndim(initial):
-        n_x, params = np.shape(initial)[-1], {**params, "grid_shape": None}
+        space, params = (
+            np.shape(initial)[-len(as_box(params["domain"])) :],
+            {**params, "grid_shape": None},
+        )
     elif fitted is not None or params["grid_shape"] is not None:
-        n_x = fitted.problem.shape[1] if fitted else int(np.prod(params["grid_shape"]))
+        space = fitted.problem.shape[1:] if fitted else np.ravel(params["grid_shape"]).tolist()
     else:
         raise ValueError("The grid is not known yet. Set grid_shape, or pass initial as an array.")
-    problem = build({**params, "initial": initial, "times": times, "p": 1}, (np.size(times), n_x))
-    problem, coef = problem.surveyor(), check_coef(coef, problem.names)
+    problem = build(
+        {**params, "initial": initial, "times": times, "p": 1}, (np.size(times), *space)
+    )
+    if fitted is not None and fitted.plan:
+        problem.follow({**fitted.plan, "points": 0, "restarts": []})
+    problem, coef = problem.simulator(), check_coef(coef, problem.names)
     still = np.zeros((len(coef), sum(map(len, problem.curves))))
     u = _converged(problem, np.c_[coef, still], np.empty((len(coef), 0)), 0)
     return u.reshape(-1, *problem.shape)
@@ -76,6 +84,7 @@ def simulate_from(
 
 def _converged(problem: Any, theta: Array, data: Array, level: int) -> Array:
     """Solve on finer grids until each row stops changing. A native scheme is taken as it is."""
+    theta = theta[:, : len(problem.names) + sum(map(len, problem.curves))]
     u = problem.solve(theta, data, level)
     rows, change = np.arange(len(u)), np.zeros(len(u))
     for finer in range(level + 1, 0 if problem.native else len(problem.tolerances)):

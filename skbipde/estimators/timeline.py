@@ -10,8 +10,6 @@ from skbipde.estimators.checks import is_count, is_number, is_word, require
 from skbipde.problem.boundaries import is_periodic
 from skbipde.problem.grid import Grid, as_box
 
-_SENSOR_CELLS = 128
-
 
 @dataclass(frozen=True)
 class Timeline:
@@ -26,22 +24,39 @@ class Timeline:
     flat: bool
 
 
-def read_timeline(params: dict[str, Any], shape: tuple[int, ...], min_points: int) -> Timeline:
-    """Interpret the `shape` of one row of X under an estimator's parameters."""
+def read_timeline(
+    params: dict[str, Any], shape: tuple[int, ...], min_points: int, sensor_cells: tuple[int, ...]
+) -> Timeline:
+    """Interpret the `shape` of one row of X under an estimator's parameters.
+
+    `sensor_cells` is the default grid with sensors, for each number of dimensions that is allowed.
+    """
     box, periodic, p = as_box(params["domain"]), is_periodic(params["boundary"]), params["p"]
-    require(len(box) == 1, "domain", params["domain"], "one-dimensional, as (x0, x1)")
+    allowed = "one-dimensional, as (x0, x1)" + ", or two-dimensional" * (len(sensor_cells) > 1)
+    require(len(box) <= len(sensor_cells), "domain", params["domain"], allowed)
     require(is_word(p, "auto") or is_count(p), "p", p, '"auto" or a positive integer')
     times, sensors, grid = _check_times(params), None, None
     if params["grid_shape"] is not None:
         grid = Grid(box, params["grid_shape"], periodic)
     if params["sensors"] is not None:
-        grid = grid or Grid(box, _SENSOR_CELLS + (not periodic), periodic)
+        grid = grid or Grid(box, [sensor_cells[len(box) - 1] + (not periodic)] * len(box), periodic)
         sensors = grid.locate(params["sensors"], "sensors")
-    known_x = len(sensors) if sensors is not None else grid.size if grid else None
-    n_t, n_x = _unfold(shape, None if times is None else len(times), known_x)
-    if (grid.size if grid else n_x) < min_points:
+    space = None if grid is None else grid.shape if sensors is None else (len(sensors),)
+    flat = len(shape) == 1
+    if sensors is None and len(box) > 1:
+        if len(shape) == 3 and space in (None, shape[1:]):
+            space, shape = shape[1:], (shape[0], shape[1] * shape[2])
+        elif space is None or len(shape) > 2 or shape == space:
+            raise ValueError(
+                f"Each sample of X has shape {shape}, but the domain is two-dimensional"
+                + (f", with grid_shape={space}" if space else "")
+                + ". Pass X with shape (n_samples, n_snapshots, n_x, n_y); one run is U[None]."
+            )
+    n_t, n_x = _unfold(shape, None if times is None else len(times), space and int(np.prod(space)))
+    points = grid.shape if grid else space or (n_x,)
+    if min(points) < min_points:
         raise ValueError(
-            f"The grid is too small: it has {grid.size if grid else n_x} point(s), and the scheme "
+            f"The grid is too small: it has {min(points)} point(s), and the scheme "
             f"needs at least {min_points}. Check that X has shape (n_samples, n_snapshots, n_x), "
             "or give the positions of so few measurements as sensors."
         )
@@ -61,7 +76,7 @@ def read_timeline(params: dict[str, Any], shape: tuple[int, ...], min_points: in
             "Each sample has one snapshot, which shows no change in time. Pass X with shape "
             "(n_samples, n_snapshots, n_x), as U[None] for one run, or state initial and times."
         )
-    return Timeline(grid or Grid(box, n_x, periodic), sensors, times, shift, len(shape) == 1)
+    return Timeline(grid or Grid(box, points, periodic), sensors, times, shift, flat)
 
 
 def _check_times(params: dict[str, Any]) -> Array | None:

@@ -4,10 +4,13 @@ Against a smooth bump φ, the equation reads Δ∫φu = ∫dt (ν ∫φ″u + γ
 differentiated, so noise, gaps and shocks do little harm.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy.interpolate import griddata
+from scipy.spatial import QhullError
 
 from skbipde._typing import Array
 
@@ -23,19 +26,42 @@ class Regression(NamedTuple):
 
 
 def fill(runs: Array, x: Array, t: Array, at: Array) -> Array:
-    """Interpolate runs (n, len(t), len(x)) linearly to the positions `at`, across any gaps."""
-    if len(x) == len(at) and (x == at).all() and not np.isnan(runs).any():
+    """Interpolate runs (n, len(t), len(x)) linearly to the points `at`, across any gaps."""
+    if x.shape == at.shape and (x == at).all() and not np.isnan(runs).any():
         return runs
-    order = np.argsort(x)
+    order = np.argsort(x[:, 0])
     x, filled = x[order], np.empty((*runs.shape[:2], len(at)))
     for run, result in zip(runs[..., order], filled, strict=True):
         seen = np.isfinite(run)
         rows = np.flatnonzero(seen.any(axis=1))
-        for i in rows:
-            result[i] = np.interp(at, x[seen[i]], run[i, seen[i]])
+        if x.shape[1] == 1:
+            for i in rows:
+                result[i] = np.interp(at[:, 0], x[seen[i], 0], run[i, seen[i]])
+        else:
+            patterns, kind = np.unique(seen[rows], axis=0, return_inverse=True)
+            for number, known in enumerate(patterns):
+                alike = rows[kind == number]
+                result[alike] = _scattered(x[known], run[alike][:, known].T, at).T
         if len(rows) < len(t):
             result[:] = np.transpose([np.interp(t, t[rows], line) for line in result[rows].T])
     return filled
+
+
+def _scattered(x: Array, values: Array, at: Array) -> Array:
+    """Interpolate within the hull of `x`, and take the nearest value outside it."""
+    nearest = griddata(x, values, at, "nearest")
+    with suppress(QhullError, ValueError):  # Too few points, or all on one line.
+        inside = griddata(x, values, at, "linear", rescale=True)
+        return np.where(np.isnan(inside), nearest, inside)
+    return nearest
+
+
+def bumps(place: Array, halves: list[float]) -> list[Array]:
+    """Return overlapping bumps of the given half-widths, and two derivatives, within [0, 1]."""
+    spots = [(mid, half) for half in halves for mid in np.arange(half, 1.001 - half, half / 2)]
+    centre, width = np.transpose(spots)[:, :, None]
+    s = ((place - centre) / width).clip(-1, 1)
+    return [_BUMP.deriv(order)(s) / width**order for order in range(3)]
 
 
 def regress(runs: Array, x: Array, t: Array, gamma: float | None = None) -> Regression:
@@ -43,12 +69,7 @@ def regress(runs: Array, x: Array, t: Array, gamma: float | None = None) -> Regr
     length, span = x[-1] - x[0], t[-1] - t[0]
     place = (x - x[0]) / length
     halves = [half for half in (1 / 2, 1 / 4, 1 / 8, 1 / 16) if half >= min(0.5, 8 / len(x))]
-    bumps = [
-        (centre, half) for half in halves for centre in np.arange(half, 1.001 - half, half / 2)
-    ]
-    s = np.array([(place - centre) / half for centre, half in bumps]).clip(-1, 1)
-    width = np.array([half for _, half in bumps])[:, None]
-    phi, slope, bend = (_BUMP.deriv(order)(s) / width**order for order in range(3))
+    phi, slope, bend = bumps(place, halves)
 
     level = runs.mean(axis=(1, 2), keepdims=True)
     unit = runs.std(axis=(1, 2), keepdims=True) + 1e-150

@@ -50,7 +50,7 @@ class Patches:
         """Learn from complete images, to which noise of the given level will be added."""
         n_dims = images.ndim - 2
         images = images[: max(4, 2**18 // images[0].size)]
-        windows = sliding_window_view(images, (3,) * n_dims, tuple(range(1, n_dims + 1)))  # type: ignore[call-overload]
+        windows = sliding_window_view(images, (3,) * n_dims, tuple(range(1, n_dims + 1)))
         windows = np.moveaxis(windows, n_dims + 1, -1)
         rows = windows.reshape(-1, np.prod(windows.shape[n_dims + 1 :]))
         mean = rows.mean(axis=0)

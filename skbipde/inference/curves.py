@@ -7,13 +7,14 @@ as the data demand and no freer. Only the leading weights that can matter are ac
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from skbipde._typing import Array
 from skbipde.inference.linear import diagonal, inverse, quadratic, times
-from skbipde.inference.residuals import quantile
+from skbipde.inference.residuals import amplitude, quantile
 
 _DECAYS = np.geomspace(0.02, 2.0, 80)
 _SMALLEST, _LARGEST = np.log(1e-10), np.log(100.0)
@@ -110,6 +111,12 @@ class Curves:
                     break
         active = (active & self.wanted(smoothness, reach)) | (self.rank <= 2)
         return z * active, smoothness, active
+
+
+def with_sketch(problem: Any, data: Array, coef: Array) -> Array:
+    """Append to `coef` the nuisance weights that the nearest measurements suggest."""
+    centre, unit = quantile(data, 0.5), amplitude(data)
+    return np.c_[coef, Curves(problem.curves).sketch(problem.readings(data), centre, unit)[0]]
 
 
 def _smooth(design: Array, degrees: Array, values: Array) -> tuple[Array, Array, Array]:

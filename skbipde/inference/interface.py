@@ -7,6 +7,7 @@ import numpy as np
 
 from skbipde._typing import Array
 from skbipde.inference.canvas import Canvas
+from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.penalty import Penalty
 
 
@@ -36,6 +37,11 @@ class InverseProblem(Protocol):
     tolerances: Array
     #: Whether level 0 is a scheme that may well have produced the data.
     native: bool
+    #: If a sample may be fitted from its early snapshots on, how far from the data, relative to the
+    #: signal, the solution may stray in those. Otherwise None.
+    drift: float | None
+    #: Whether training should add samples that the solver makes, to those it is given.
+    imagines: bool
     #: What to check when the model misses the data and `explain` finds nothing.
     usual_suspects: str
     #: How to get a finer solver.
@@ -80,10 +86,10 @@ class InverseProblem(Protocol):
         """Estimate the same for one exercise in training."""
 
     def solve(self, theta: Array, data: Array, level: int) -> Array:
-        """Return the solutions (n, m), with a row of NaN where there is none."""
+        """Return the solutions (n, m), with NaN in a row that has none, or from where it ends."""
 
-    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Array:
-        """Return the derivatives (n, j, m) along `steps`, for the j columns that any row moves.
+    def jacobian(self, theta: Array, data: Array, level: int, steps: Array) -> Jacobian:
+        """Return the derivatives along `steps`, for the columns that any row moves.
 
         `steps` is shaped like `theta`: each unknown's typical size, or 0 to skip it.
         """

@@ -61,19 +61,21 @@ def learn(
     stated = None if recipe.noise == "auto" else float(recipe.noise)
     survey = take_survey(problem.surveyor(), data, stated, recipe.loss != "mse", rng)
     sampled = problem.canvas is not None and len(data) > len(survey.rows)
-    lessons = (FieldLessons if sampled else SurveyedLessons)(problem, data, survey, rng)
+    lessons: Lessons
+    if sampled:
+        lessons = FieldLessons(problem, data, survey, rng)
+    else:
+        enlarge = problem.imagines and recipe.epochs == "auto"
+        lessons = SurveyedLessons(problem, data, survey, rng, enlarge)
     rows, known = survey.sound()
     if previous is None:
         features, scaling = _scales(problem, lessons, data[rows], recipe.encoder, rng)
     else:
         features, scaling = previous.features, previous.scaling
     network = build_network(recipe.encoder, problem, features, scaling, rng)
-    objective = lessons.objective(recipe.loss, network, features)
-    if previous is not None:
-        network.model.set_weights(previous.network.model.get_weights())
-
     squares = partial(_squares, problem, known.coef, data[rows])
-    variety = squares(lessons.coef - lessons.coef.mean(axis=0)).mean()
+    spread = lessons.coef[: len(rows)] - lessons.coef.mean(axis=0)
+    variety = squares(np.resize(spread, known.coef.shape)).mean()
     from_paper = isinstance(recipe.encoder, str) and recipe.encoder != "auto"
     if (
         variety < 1e-8
@@ -82,9 +84,12 @@ def learn(
     ):
         # The scaling alone gives the one answer that there is.
         held = int(recipe.validation_fraction * len(lessons.inputs))
-        loss = [lessons.first_loss]
+        loss = [float(np.mean(known.relative_misfit**2))]
         history = {"loss": loss, "val_loss": loss * bool(held), "learning_rate": [0.0]}
     else:
+        objective = lessons.objective(recipe.loss, network, features)
+        if previous is not None:
+            network.model.set_weights(previous.network.model.get_weights())
         effort = float(np.median(problem.exercise_effort(known.coef, data[rows])))
         history = _train(network, objective, lessons, features, recipe, effort, rng)
     if previous is not None:

@@ -1,15 +1,18 @@
 """What the encoder trains on."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
 from skbipde._backend import tf
 from skbipde._typing import Array
 from skbipde.inference import residuals
-from skbipde.inference.curves import Curves
+from skbipde.inference.curves import with_sketch
 from skbipde.inference.encoders import Network
 from skbipde.inference.features import Features
+from skbipde.inference.imagination import imagine
 from skbipde.inference.interface import InverseProblem
 from skbipde.inference.linear import quadratic, times
 from skbipde.inference.solution import Solution
@@ -23,8 +26,6 @@ class Lessons(ABC):
     #: The standard deviation of the noise to add to the inputs.
     noise: float
     inputs: Array
-    #: The mean square loss of the untrained encoder, once `objective` has measured it.
-    first_loss: float
 
     def __init__(self, problem: InverseProblem, survey: Survey, rng: np.random.Generator) -> None:
         self.problem, self.rng, self.coef = problem, rng, survey.sound()[1].coef
@@ -49,7 +50,9 @@ class Lessons(ABC):
             inputs = inputs + self.noise * self.rng.standard_normal(inputs.shape)
         if (gaps := self._gaps(rows)).any():
             inputs = features.fill(np.where(gaps, np.nan, inputs))
-        return Batch(inputs, *self._exercises(rows))
+        return Batch(
+            inputs, *self._exercises(rows), self.coef[rows] if self.problem.imagines else None
+        )
 
     def objective(self, loss: str, network: Network, features: Features) -> Objective:
         """Return the loss, scaled to be about 1 for the untrained `network`."""
@@ -61,10 +64,10 @@ class Lessons(ABC):
         size = residuals.amplitude(batch.target)
         faintest = 1e-4 * np.median(size)
         error = (u - batch.target) / size.clip(faintest)[:, None]
-        start = residuals.rms(error.reshape(1, -1))[0] if np.isfinite(u).any() else 1.0
-        unit = max(start, 1e-9)
-        self.first_loss = float(start / unit) ** 2
-        constants = (tf.constant(value, tf.float64) for value in (unit, faintest, lower, upper))
+        unit = max(residuals.rms(error.reshape(1, -1))[0], 1e-9) if np.isfinite(u).any() else 1.0
+        emphasis = 1 / (self.coef.std(axis=0) + 1e-3 * np.abs(self.coef).mean(axis=0) + 1e-300)
+        values = unit, faintest, lower, upper, emphasis
+        constants = (tf.constant(value, tf.float64) for value in values)
         return Objective(decoder.kernel, decoder.xla, decoder.operators, loss, *constants)
 
 
@@ -74,15 +77,21 @@ class SurveyedLessons(Lessons):
     Clean samples that the coarse solver reproduces are their own targets. Any others would bias
     the encoder: marching a noisy or unresolved snapshot forward rewards too much diffusion. Their
     targets are the decoder's own output at the surveyed coefficients, and their inputs get fresh
-    noise.
+    noise. With `enlarge`, the solver makes further samples like them.
     """
 
     def __init__(
-        self, problem: InverseProblem, data: Array, survey: Survey, rng: np.random.Generator
+        self,
+        problem: InverseProblem,
+        data: Array,
+        survey: Survey,
+        rng: np.random.Generator,
+        enlarge: bool,
     ) -> None:
         super().__init__(problem, survey, rng)
         rows, known = survey.sound()
-        self.inputs = self.states = data
+        self.inputs = data
+        self._states: Callable[[], Array] = lambda: data
         self.gaps = np.zeros((len(data), 1), bool)
         # A solver that the encoder tunes must be held to the true solution, not to its own.
         self.own_targets = not survey.direct and not problem.n_tuning
@@ -94,18 +103,23 @@ class SurveyedLessons(Lessons):
             return
         data, surveyor = data[rows], problem.surveyor()
         drawn = _posterior_draw(surveyor, data, known, rng) if survey.settings.population else known
-        self.coef, self.gaps = drawn.coef, np.isnan(data)
-        self.states = solved = drawn.rowwise(surveyor.states, data)
-        if not surveyor.on_grid:
-            solved = drawn.rowwise(surveyor.solve, data)
         genuine = (known.misfit & (not noisy)) | (known.relative_misfit < 1e-6)
-        self.inputs = np.where(genuine[:, None] & ~self.gaps, data, solved[:, -data.shape[1] :])
+        if enlarge:
+            more, imagined = imagine(problem, data, drawn, rng)
+            data, drawn = np.r_[data, more], Solution.join([drawn, imagined])
+            genuine = np.pad(genuine, (0, len(more)))
+        states = cache(partial(drawn.rowwise, surveyor.states, data))
+        solved = states() if surveyor.on_grid else drawn.rowwise(surveyor.solve, data)
+        inputs = np.where(genuine[:, None] & ~np.isnan(data), data, solved[:, -data.shape[1] :])
+        kept = np.isfinite(inputs).all(axis=1)
+        self.inputs, self.coef, self.gaps = inputs[kept], drawn.coef[kept], np.isnan(data[kept])
+        self._states = cache(lambda: states()[kept])
 
     def _gaps(self, rows: Array) -> Array:
         return self.gaps[rows]
 
     def _exercises(self, rows: Array) -> tuple[tuple[Array, ...], Array]:
-        conditions, target = self.problem.exercises(self.states[rows], self.rng)
+        conditions, target = self.problem.exercises(self._states()[rows], self.rng)
         if self.own_targets:
             target = self.decoder.solve(self.coef[rows], *conditions)
         return conditions, target
@@ -126,9 +140,7 @@ class FieldLessons(Lessons):
 
     def _sketch(self, data: Array) -> Array:
         """Return the side conditions that the measurements on the sides suggest."""
-        centre, unit = residuals.quantile(data, 0.5), residuals.amplitude(data)
-        weights = Curves(self.problem.curves).sketch(self.problem.readings(data), centre, unit)[0]
-        theta = np.c_[np.zeros((len(data), len(self.problem.names))), weights]
+        theta = with_sketch(self.problem, data, np.zeros((len(data), len(self.problem.names))))
         return self.problem.conditions(theta, data, 0)
 
     def examples(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from skbipde._typing import Array
 from skbipde.inference import linear
+from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.linear import diagonal, quadratic, times
 
 
@@ -18,7 +19,7 @@ class Local:
     and weights are in units of each sample's amplitude. A missing residual is 0, with weight 0.
     """
 
-    jacobian: Array  # (n, unknowns, m)
+    jacobian: Jacobian
     residual: Array
     weight: Array
     normal: Array  # J W Jᵀ
@@ -36,7 +37,8 @@ class Local:
         if rows.all():
             return replace(self)
         values = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
-        return replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
+        kinds: Any = (np.ndarray, Jacobian)
+        return replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, kinds)})
 
     @property
     def k(self) -> int:
@@ -51,7 +53,7 @@ class Local:
 
     def project(self, residual: Array) -> Array:
         """Return J W `residual`."""
-        return times(self.jacobian, self.weight * residual)
+        return self.jacobian.pull(self.weight * residual)
 
     def rss(self, residual: Array) -> Array:
         """Return the weighted sum of squares."""
@@ -59,7 +61,7 @@ class Local:
 
     def remainder(self, step: Array) -> Array:
         """Predict the residual after `step`."""
-        return self.residual - (step[:, None, :] @ self.jacobian)[:, 0]
+        return self.residual - self.jacobian.push(step)
 
     def after(self, step: Array) -> Self:
         """Return the problem as linearising predicts it after `step`."""
@@ -101,7 +103,10 @@ class Local:
         normal, pull = self.normal / variance[:, None], self.pull / variance
         # The 1e-4 keeps a constant that no measurement sees from moving.
         diagonal(normal)[:, k:] += self.z_precision / loosen + 1e-4
-        covariance = linear.inverse(normal[:, k:, k:])
+        covariance = np.zeros_like(normal[:, k:, k:])
+        for unknowns, _, _ in self.jacobian.blocks:  # No block sees the weights of another.
+            own = slice(unknowns[k] - k, unknowns[-1] + 1 - k) if len(unknowns) > k else slice(0)
+            covariance[:, own, own] = linear.inverse(normal[:, k:, k:][:, own, own])
         z_step = times(covariance, pull[:, k:] - self.z_precision * self.z / loosen)
         response = covariance @ normal[:, k:, :k]
         return Marginal(

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.stats import chi2
 
 from skbipde._typing import Array
-from skbipde.inference import residuals
+from skbipde.inference import horizon, residuals
 from skbipde.inference.assessment import assess
 from skbipde.inference.curves import Curves
 from skbipde.inference.interface import InverseProblem
-from skbipde.inference.linear import diagonal, quadratic, spectrum, times
+from skbipde.inference.linear import diagonal, quadratic, spectrum
 from skbipde.inference.local import Local, Marginal
 from skbipde.inference.penalised import PenalisedLocal
 from skbipde.inference.resolution import Comparison, compare
@@ -35,12 +35,14 @@ def invert(
     start: Array | Solution | None = None,
     pinned: bool = False,
     matrices: bool = False,
+    known: tuple[Array, Solution | None] | None = None,
 ) -> Solution:
     """Find each sample's coefficients, with their uncertainty and what speaks against them.
 
     `start` is a proposal for the coefficients, which competes with the problem's own guesses, or
     an earlier solution to go on from. With `pinned`, its coefficients stay as they are. The
-    solution of very many samples is lean, unless `matrices` are asked for.
+    solution of very many samples is lean, unless `matrices` are asked for. `known` holds rows that
+    go on from an earlier solution whatever `start` is.
     """
     curves, k = Curves(problem.curves), len(problem.names)
     empty = partial(Solution.empty, k=k, n_nuisance=len(curves.degree), n_curves=curves.count)
@@ -50,19 +52,22 @@ def invert(
     else:
         solution.level[:], solution.strength[:] = settings.first_level, settings.strength
         solution.coef[:] = np.nan if start is None else start
+    warm = np.full(len(data), isinstance(start, Solution))
+    if known is not None and known[1] is not None:
+        solution[known[0]], warm[known[0]] = known[1], True
     entries = data.shape[1] * (k + min(len(curves.degree), 60) + 4) + 10 * k**2
     size = 1 if problem.penalty else max(1, int(_ENTRIES_AT_ONCE / entries))
     for first in range(0, len(data), size):
         chunk = np.arange(first, min(first + size, len(data)))
-        if not isinstance(start, Solution):
-            readable = problem.is_exact(data[chunk], settings.robust) & (not settings.noise.stated)
-            solution.exact[chunk] = readable | (curves.count == 0)
-        for exact in np.unique(solution.exact[chunk]):
-            rows = chunk[solution.exact[chunk] == exact]
+        if len(cold := chunk[~warm[chunk]]):
+            readable = problem.is_exact(data[cold], settings.robust) & (not settings.noise.stated)
+            solution.exact[cold] = readable | (curves.count == 0)
+        kinds = solution.exact[chunk] + 2 * warm[chunk]
+        for kind in np.unique(kinds):
+            rows = chunk[kinds == kind]
             fit = empty(len(rows))
             fit[:] = solution[rows]
-            batch = _Batch(problem, data[rows], settings, fit, pinned)
-            solution[rows] = batch.run(warm=isinstance(start, Solution))
+            solution[rows] = _Batch(problem, data[rows], settings, fit, pinned).run(warm[rows[0]])
     return solution
 
 
@@ -81,17 +86,13 @@ class _Batch:
         self.pinned, self.exact = pinned, bool(fit.exact[0])
         self.curves, self.k, n = Curves(problem.curves), len(problem.names), len(data)
         self.targets = np.where(problem.informative(self.exact), data, np.nan)
-        self.tame = data
-        if settings.robust:
-            span = residuals.quantile(data, 0.97) - residuals.quantile(data, 0.03)
-            wild = residuals.spikes(data, problem.neighbours, np.where(span > 0, span / 2, np.inf))
-            self.tame = np.where(wild, np.nan, data)
+        self.tame = residuals.tame(data, problem.neighbours) if settings.robust else data
         self.unit = residuals.amplitude(self.tame)
         # Below this, a residual is round-off, or the limit of the normal equations.
         self.floor = (1e-12 if self.exact else 1e-7) + 1e-15 * residuals.rms(self.tame) / self.unit
         self.residual = np.full(data.shape, np.nan)
         self.noise, self.radius = np.full(n, np.nan), np.full(n, 2.0)
-        self.busy = np.ones(n, bool)
+        self.busy, self.horizon, self.spent = np.ones(n, bool), np.zeros(n, int), np.zeros(n, int)
         self.last_rss, self.futile = np.full(n, np.inf), np.zeros(n, int)
         self.used, self.stalled = np.zeros(n), np.zeros(n, bool)
         fit.unusual[:] = False
@@ -102,22 +103,30 @@ class _Batch:
                 self.problem.readings(self.tame), residuals.quantile(self.tame, 0.5), self.unit
             )
         self._start(warm)
-        for iteration in range(1, _MAX_ITERATIONS + 1):
-            rows = np.flatnonzero(self.busy)
-            levels = self.fit.level[rows]
-            for level in np.unique(levels):
-                self._iterate(rows[levels == level], level, last=iteration == _MAX_ITERATIONS)
+        while len(rows := np.flatnonzero(self.busy)):
+            self.spent[rows] += 1
+            kinds = 2 * self.fit.level[rows] + (self.spent[rows] >= _MAX_ITERATIONS)
+            for kind in np.unique(kinds):
+                self._iterate(rows[kinds == kind], kind // 2, last=bool(kind % 2))
         return self.fit
 
-    def _misfit(self, rows: Array, theta: Array, level: int) -> Array:
-        """Return the residuals, with infinity throughout a row that has no solution."""
+    def _compare(self, rows: Array, theta: Array, level: int) -> tuple[Array, Array]:
+        """Return the residuals, and where there is a solution."""
         u = self.problem.solve(theta, self.data[rows], level)
-        residual = (self.targets[rows] - u) / self.unit[rows, None]
-        return np.where(np.isfinite(u).all(axis=1, keepdims=True), residual, np.inf)
+        return (self.targets[rows] - u) / self.unit[rows, None], np.isfinite(u)
+
+    def _within(self, residual: Array, solved: Array, horizon: Array) -> Array:
+        """Blank the residuals beyond `horizon`. A row with no solution up to it is infinite."""
+        beyond = np.arange(residual.shape[1]) >= horizon[:, None]
+        sound = (solved | beyond).all(axis=1) & (horizon > 0)
+        return np.where(sound[:, None], np.where(beyond, np.nan, residual), np.inf)
+
+    def _misfit(self, rows: Array, theta: Array, level: int) -> Array:
+        return self._within(*self._compare(rows, theta, level), self.horizon[rows])
 
     def _start(self, warm: bool) -> None:
         """Take the best of the candidates, at the coarsest level where any can be solved."""
-        fit, problem = self.fit, self.problem
+        fit, problem, m = self.fit, self.problem, self.data.shape[1]
         candidates = [fit.coef.copy()]
         if not (self.pinned or warm):
             candidates += list(problem.guesses(self.tame))
@@ -131,13 +140,29 @@ class _Batch:
                     continue
                 theta = fit.theta(rows)
                 theta[:, : self.k] = coef[rows].clip(problem.lower, problem.upper)
-                residual = self._misfit(rows, theta, level)
-                cost = np.nansum(np.abs(residual), axis=1)
+                residual, solved = self._compare(rows, theta, level)
+                ahead = horizon.reach(problem, residual, solved, np.zeros(len(rows), int))
+                ahead = np.where(solved.all(axis=1) & (warm or self.pinned), m, ahead)
+                # Where there is no solution, it counts as a miss by the size of the signal.
+                cost = np.where(ahead > 0, np.nansum(np.where(solved, abs(residual), 1), 1), np.inf)
                 better = cost < best[rows]
-                rows = rows[better]
-                best[rows], self.residual[rows] = cost[better], residual[better]
-                fit.coef[rows] = theta[better, : self.k]
+                rows, residual = rows[better], self._within(residual, solved, ahead)[better]
+                best[rows], self.horizon[rows] = cost[better], ahead[better]
+                self._accept(rows, theta[better], residual)
         self._abandon(np.flatnonzero(np.isinf(best)))
+
+    def _extend(self, rows: Array, level: int) -> None:
+        """Move on to a longer part of the run, if need be on a finer level."""
+        for finer in range(level, min(level + 2, len(self.problem.tolerances))):
+            if len(rows):
+                residual, solved = self._compare(rows, self.fit.theta(rows), finer)
+                ahead = horizon.reach(self.problem, residual, solved, self.horizon[rows])
+                moved = rows[ahead > 0]
+                self.residual[moved] = self._within(residual, solved, ahead)[ahead > 0]
+                self.horizon[moved], self.fit.level[moved] = ahead[ahead > 0], finer
+                self.radius[moved], self.noise[moved], self.spent[moved] = 2.0, np.nan, 0
+                rows = rows[ahead == 0]
+        self._abandon(rows)
 
     def _abandon(self, rows: Array) -> None:
         self.busy[rows] = False
@@ -154,13 +179,22 @@ class _Batch:
         self.used[rows] = used
         slight = np.abs(gain) < local.tolerance(used) * np.where(self.stalled[rows], 20, 1)
         self.stalled[rows] = False
+        # Many nuisance weights may still creep when the coefficients have come to rest.
+        creeping = np.abs(gain) < 0.02 * used
+        slight |= creeping & (quadratic(marginal.information, step[:, : self.k]) < 0.01)
+        slight |= (local.length(step) < 1e-5) & (np.abs(gain) < 0.1 * local.weight.sum(axis=1))
         # Such a step is taken on trust, since the error of linearising is its square.
         trusted = (size < 1e-6) | (slight & (local.length(step) < 0.02))
         settled = trusted | (np.abs(gain) < 1e-3) | (slight & isinstance(local, PenalisedLocal))
         stuck = ~settled & (last | self._hopeless(rows, level, local, step, len(columns) + 3))
         stuck |= self._search(rows, level, columns, local, marginal, ~settled & ~stuck)
         self.fit.unconverged[rows] = stuck & ~slight & (local.length(step) > 1e-3)
-        done = settled | stuck
+        early = self.horizon[rows] < self.data.shape[1]
+        # The early part of a run has only to bring the rest within reach.
+        self._extend(
+            rows[early & (settled | stuck | (gain < used) | (self.spent[rows] >= 6))], level
+        )
+        done = (settled | stuck) & ~early
         if done.any():
             step = step * trusted[:, None]
             self._settle(rows[done], level, columns, local[done], step[done], used[done], last)
@@ -182,21 +216,19 @@ class _Batch:
         if not self.exact:
             steps = np.concatenate([steps, unit * fit.active[rows]], axis=1)
         jacobian = problem.jacobian(fit.theta(rows), self.data[rows], level, steps)
-        np.nan_to_num(jacobian, copy=False)
-        jacobian /= unit[:, None]
-        jacobian[:, :k] /= steps[:, :k, None]
+        jacobian.rescale(unit[:, 0], steps[:, :k])
         residual = self.residual[rows]
         weight = np.isfinite(residual) * 1.0
         if self.settings.robust:
             weight = residuals.huber_weights(residual, problem.neighbours)
         residual = np.nan_to_num(residual)
-        room, weighted = problem.room(fit.coef[rows]), jacobian * np.sqrt(weight)[:, None]
+        room = problem.room(fit.coef[rows])
         parts = {
             "jacobian": jacobian,
             "residual": residual,
             "weight": weight,
-            "normal": weighted @ weighted.swapaxes(1, 2),
-            "pull": times(jacobian, weight * residual),
+            "normal": jacobian.gram(weight),
+            "pull": jacobian.pull(weight * residual),
             "noise": np.fmax(self.noise[rows], self.floor[rows]),
             "metric": metric,
             "room": np.zeros_like(room) if self.pinned else room,

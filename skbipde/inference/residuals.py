@@ -46,6 +46,16 @@ def _lines(values: Array, neighbours: Array) -> Iterator[tuple[Array, Array]]:
         yield np.take_along_axis(lines, order, 2), np.take_along_axis(columns, order, 2)
 
 
+def noise_level(data: Array, neighbours: Array) -> Array:
+    """Estimate the noise from fourth differences, along the axis that is sampled most finely."""
+    levels = [
+        robust_rms(np.diff(lines, 4).reshape(len(data), -1)) / np.sqrt(70)
+        for lines, _ in _lines(data, neighbours)
+        if lines.shape[2] > 6
+    ]
+    return np.min(levels, axis=0) if levels else np.zeros(len(data))
+
+
 def redundancy(residual: Array, neighbours: Array) -> Array:
     """Return how many residuals are worth one independent value: 1 unless clearly correlated."""
     factor, power = np.ones(len(residual)), rms(residual) ** 2
@@ -72,6 +82,12 @@ def spikes(values: Array, neighbours: Array, floor: Array) -> Array:
         np.put_along_axis(unsorted, columns.reshape(len(gap), -1), gap.reshape(len(gap), -1), 1)
         excess = np.minimum(excess, unsorted)
     return excess > floor[:, None]
+
+
+def tame(data: Array, neighbours: Array) -> Array:
+    """Blank out the spikes that are as large as half of the signal's range."""
+    span = quantile(data, 0.97) - quantile(data, 0.03)
+    return np.where(spikes(data, neighbours, np.where(span > 0, span / 2, np.inf)), np.nan, data)
 
 
 def lone_spike(residual: Array, neighbours: Array, floor: Array) -> Array:

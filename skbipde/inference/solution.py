@@ -89,6 +89,13 @@ class Solution:
         names = [each.name for each in fields(cls)]
         return cls(*(np.zeros((n, *shapes.get(f, ())), types.get(f, float)) for f in names))
 
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        """Put solutions end to end."""
+        return cls(
+            **{name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])}
+        )
+
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(**{name: value[rows].copy() for name, value in vars(self).items()})
 

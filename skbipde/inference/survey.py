@@ -97,7 +97,13 @@ def _self_sufficient(
     """Say whether the coarse solver's error on the data is small beside their variety."""
     known, samples = survey.solution, data[survey.rows]
     clean = known.exact & ~known.failed & (known.relative_misfit < 1e-4)
-    if len(samples) < 2 or problem.canvas or not clean.all() or np.isnan(data).any():
+    if (
+        len(samples) < 2
+        or problem.canvas
+        or problem.imagines
+        or not clean.all()
+        or np.isnan(data).any()
+    ):
         return False
     if problem.states(known.coef[:1], samples[:1], 0).shape[1] != data.shape[1]:
         return False

@@ -27,6 +27,8 @@ class Batch(NamedTuple):
     inputs: Array
     conditions: tuple[Array, ...]
     target: Array
+    #: The coefficients that the target was made with, if they are to be matched too.
+    coef: Array | None = None
 
 
 class Objective(NamedTuple):
@@ -43,6 +45,8 @@ class Objective(NamedTuple):
     faintest: Tensor
     lower: Tensor
     upper: Tensor
+    #: The weight of each coefficient's own error, where a batch has coefficients.
+    emphasis: Tensor
 
 
 @dataclass(frozen=True)
@@ -152,7 +156,11 @@ def _loss(network: Network, objective: Objective, coef: Tensor, batch: Batch) ->
     # Each sample is measured against its own size, or faint ones would not be learned.
     target = tf.where(tf.math.is_nan(batch.target), tf.stop_gradient(u), batch.target)
     size = tf.maximum(tf.math.reduce_std(target, axis=1, keepdims=True), objective.faintest)
-    return mismatch((u - target) / (size * objective.unit), objective.loss)
+    loss = mismatch((u - target) / (size * objective.unit), objective.loss)
+    if batch.coef is None:
+        return loss
+    # A coefficient with a faint effect on the solution would otherwise be learned last.
+    return (loss + mismatch((coef - batch.coef) * objective.emphasis, objective.loss)) / 2
 
 
 def _evaluate(
@@ -168,10 +176,12 @@ def _steps(
 ) -> tuple[Any, Tensor]:
     """Split `rows` into one batch for each rate and take those steps. Return the losses too."""
     n = rates.shape[0]
-    batches = tf.nest.map_structure(lambda a: tf.reshape(a, (n, -1, a.shape[1])), rows)
+    batches = tf.nest.map_structure(
+        lambda a: a if a is None else tf.reshape(a, (n, -1, a.shape[1])), rows
+    )
 
     def body(i: Tensor, state: Any, losses: Any) -> tuple[Any, ...]:
-        batch = tf.nest.map_structure(lambda a: a[i], batches)
+        batch = tf.nest.map_structure(lambda a: a if a is None else a[i], batches)
         state, loss = _step(network, objective, state, counts[i], rates[i], batch)
         return i + 1, state, losses.write(i, loss)
 

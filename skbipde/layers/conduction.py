@@ -46,7 +46,7 @@ class Conduction(NamedTuple):
         for cuts, x, span in zip(medium.cuts, grid.axes, free, strict=False):
             along.append(_overlap(cuts, x))
             across.append(_overlap(cuts, np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]])[:, span])
-        lists = along, across, geometry, flux
+        lists: Any = along, across, geometry, flux
         return cls(tuple(medium.factors), medium.offset, medium.log, *map(tuple, lists))
 
     def expand(self, coef: Tensor) -> Tensor:

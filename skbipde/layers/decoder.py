@@ -114,6 +114,16 @@ def as_tensors(stencil: Stencil) -> Stencil:
     return Stencil(tf.constant(stencil.nodes.astype(np.int32)), tf.constant(stencil.weight))
 
 
+def to_tensors(nest: Any) -> Any:
+    """Move the arrays among nested tuples into TensorFlow."""
+    return tf.nest.map_structure(lambda a: tf.constant(a) if isinstance(a, np.ndarray) else a, nest)
+
+
+def coordinates(grid: Grid) -> tuple[Tensor, ...]:
+    """Return each coordinate, shaped to broadcast against a batch of values on `grid`."""
+    return tuple(tf.constant(x[None]) for x in np.ix_(*grid.axes))
+
+
 def sample(probe: Stencil, u: Tensor) -> Tensor:
     """Read flat grid values `u`, of shape (..., size), at the sensors."""
     return tf.reduce_sum(tf.gather(u, probe.nodes, axis=len(u.shape) - 1) * probe.weight, axis=-1)

@@ -41,9 +41,7 @@ class BurgersDecoder(Decoder):
         super().__init__(grid, sensors, **kwargs)
         if grid.n_dims != 1:
             raise ValueError(f"The grid has shape {grid.shape}, but it must be one-dimensional.")
-        self.times = np.array(times, dtype=float)
-        if self.times.ndim != 1 or len(self.times) < 2 or not (np.diff(self.times) > 0).all():
-            raise ValueError(f"times must hold two or more increasing values, but got {times!r}.")
+        self.times = check_times(times)
         self.gamma, self.substeps = gamma, substeps
         self.supports_jit = False  # XLA cannot store a loop of unknown length for its gradient.
         self.n_coef = 2 if gamma == "fit" else 1
@@ -95,12 +93,20 @@ class BurgersDecoder(Decoder):
         return Clock(
             None if self.gamma == "fit" else tf.constant(float(self.gamma), tf.float64),
             tf.constant(np.diff(self.times)),
-            None if self.grid.periodic else _edge_series(self.times),
+            None if self.grid.periodic else edge_series(self.times),
             *(tf.constant(v, tf.float64) for v in (limits, self.substeps, step_cost)),
         )
 
 
-def _edge_series(times: Array) -> Stencil:
+def check_times(times: Any) -> Array:
+    """Return a solver's output times as an array."""
+    array = np.array(times, dtype=float)
+    if array.ndim != 1 or len(array) < 2 or not (np.diff(array) > 0).all():
+        raise ValueError(f"times must hold two or more increasing values, but got {times!r}.")
+    return array
+
+
+def edge_series(times: Array) -> Stencil:
     """Map boundary values to their power series in s, which runs from 0 to 1 on each interval."""
     width = min(6, len(times))
     first = np.clip(np.arange(len(times) - 1) - (width - 2) // 2, 0, len(times) - width)

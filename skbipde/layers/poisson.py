@@ -10,7 +10,7 @@ from skbipde._backend import keras, tf
 from skbipde._typing import Array, Tensor
 from skbipde.layers import elliptic
 from skbipde.layers.conduction import Conduction
-from skbipde.layers.decoder import Decoder, sample
+from skbipde.layers.decoder import Decoder, sample, to_tensors
 from skbipde.layers.preconditioners import Multigrid, Spectrum
 from skbipde.layers.sensitivity import Systems, blocks
 from skbipde.layers.sides import Sides
@@ -120,7 +120,7 @@ class FiniteDifferencePoisson(Decoder):
     def operators(self) -> _Operators:
         """The constants as tensors. A layer that only refines never needs this second copy."""
         with tf.init_scope():
-            return tf.nest.map_structure(_as_tensor, self._arrays())
+            return to_tensors(self._arrays())
 
     @property
     def basis(self) -> Array:
@@ -231,10 +231,6 @@ def _along(grid: Grid, side: str, alpha: Any, q: Any) -> tuple[Array, Array]:
             "condition is D ∂u/∂n + αu = q with n pointing outward, on every side."
         )
     return alpha, q
-
-
-def _as_tensor(value: Any) -> Any:
-    return tf.constant(value) if isinstance(value, np.ndarray) else value
 
 
 def _as_list(value: Any) -> Any:

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from skbipde._typing import Array
-from skbipde.problem.grid import AXES, Grid
+from skbipde.problem.grid import AXES, Grid, lattice
 from skbipde.problem.interpolation import sampler
 
+_SEARCH_POINTS = {1: 1025, 2: 129, 3: 33}
 
-def evaluate(value: Any, points: Array, name: str) -> Array:
+
+def evaluate(value: Any, points: Array, name: str, first: str = "") -> Array:
     """Evaluate a number or a function f(x[, y[, z]]) at `points`, of shape (m, n_dims)."""
-    call = f"{name}({', '.join(AXES[: points.shape[1]])})"
+    call = f"{name}({first}{', '.join(AXES[: points.shape[1]])})"
     if callable(value):
         try:
             with np.errstate(all="ignore"):
@@ -59,7 +61,7 @@ def as_function(value: Any, grid: Grid, name: str) -> Any:
 
     def stepped(*x: Array) -> Array:
         steps = (np.stack(x, axis=1) - np.array(grid.domain)[:, 0]) / grid.spacing
-        return values[tuple(np.floor(steps + 0.5).astype(int).T)]
+        return values[tuple((np.floor(steps + 0.5).astype(int) % grid.shape).T)]
 
     for axis in range(grid.n_dims):
         change = np.moveaxis(np.abs(np.diff(values, axis=axis)), axis, 0)
@@ -67,6 +69,50 @@ def as_function(value: Any, grid: Grid, name: str) -> Any:
         if (sudden & (change[1:-1] > 0.01 * np.abs(values).max())).any():
             return stepped
     return smooth
+
+
+def locate_jumps(function: Any, domain: Any, name: str) -> list[Array]:
+    """Return, for each axis, the coordinates at which a function jumps.
+
+    Each interval of a fine grid is bisected for as long as one half keeps nearly all its change.
+    """
+    grid = Grid(domain, (_SEARCH_POINTS[len(domain)],) * len(domain))
+    values, index = evaluate(function, grid.points, name), np.arange(grid.size).reshape(grid.shape)
+    found = []
+    for axis, h in enumerate(grid.spacing):
+        first, second = np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()
+        start, low, high = grid.points[first], values[first], values[second]
+        alive = np.abs(high - low) > 1e-6 * np.abs(values).max()
+        for width in h / 2.0 ** np.arange(1, 37):
+            start, low, high = start[alive], low[alive], high[alive]
+            if not len(start):
+                break
+            middle = start + width * np.eye(grid.n_dims)[axis]
+            value, before = evaluate(function, middle, name), np.abs(high - low)
+            upper = np.abs(high - value) > np.abs(value - low)
+            start[upper] = middle[upper]
+            low, high = np.where(upper, value, low), np.where(upper, high, value)
+            alive = np.abs(high - low) > 0.8 * before
+        found.append(start[:, axis])
+    return found
+
+
+def cell_averages(value: Any, grid: Grid, name: str) -> Array:
+    """Evaluate on `grid`, or average around each point if the function jumps."""
+    values = evaluate(value, grid.points, name)
+    if not callable(value) or not any(map(len, locate_jumps(value, grid.domain, name))):
+        return values
+    count, (lower, upper) = (256, 8)[grid.n_dims - 1], np.transpose(grid.domain)
+    shifts = lattice([((np.arange(count) + 0.5) / count - 0.5) * h for h in grid.spacing])
+    total = np.zeros(grid.size)
+    for points in (grid.points + shift for shift in shifts):
+        # Beyond a side, wrap around or reflect.
+        wrapped, reflected = (
+            lower + (points - lower) % (upper - lower),
+            2 * points.clip(lower, upper) - points,
+        )
+        total += evaluate(value, wrapped if grid.periodic else reflected, name)
+    return total / len(shifts)
 
 
 def finite(value: Any, name: str) -> Array:

@@ -1,6 +1,5 @@
 """Where a solver samples D: at the grid points if it is smooth, and piece by piece if it jumps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,10 +7,9 @@ import numpy as np
 
 from skbipde._typing import Array
 from skbipde.problem.bases import Basis, Cells, Functions, Separable
-from skbipde.problem.functions import as_function, evaluate
+from skbipde.problem.functions import as_function, evaluate, locate_jumps
 from skbipde.problem.grid import Grid, lattice
 
-_SEARCH_POINTS = {1: 1025, 2: 129, 3: 33}
 _MAX_PLANES = 128  # More jumps than this along an axis belong to a curved interface.
 
 
@@ -72,36 +70,13 @@ def _jumps(grid: Grid, basis: Basis, offset: Any) -> list[Array]:
     functions = {"offset": offset} if callable(offset) else {}
     if isinstance(basis, Functions):
         functions |= {f"basis[{j}]": f for j, f in enumerate(basis.functions)}
-    search = Grid(grid.domain, (_SEARCH_POINTS[grid.n_dims],) * grid.n_dims)
     for name, function in functions.items():
-        located = _locate_jumps(lambda x, f=function, n=name: evaluate(f, x, n), search)  # type: ignore[misc]
+        located = locate_jumps(function, grid.domain, name)
         found = [np.r_[old, new] for old, new in zip(found, located, strict=True)]
     return [
         _distinct(np.r_[ends, places], np.ptp(ends))[1:-1]
         for places, ends in zip(found, grid.domain, strict=True)
     ]
-
-
-def _locate_jumps(function: Callable[[Array], Array], grid: Grid) -> list[Array]:
-    """Bisect each grid interval for as long as one half keeps nearly all of its change."""
-    values, index = function(grid.points), np.arange(grid.size).reshape(grid.shape)
-    found = []
-    for axis, h in enumerate(grid.spacing):
-        first, second = np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()
-        start, low, high = grid.points[first], values[first], values[second]
-        alive = np.abs(high - low) > 1e-6 * np.abs(values).max()
-        for width in h / 2.0 ** np.arange(1, 37):
-            start, low, high = start[alive], low[alive], high[alive]
-            if not len(start):
-                break
-            middle = start + width * np.eye(grid.n_dims)[axis]
-            value, before = function(middle), np.abs(high - low)
-            upper = np.abs(high - value) > np.abs(value - low)
-            start[upper] = middle[upper]
-            low, high = np.where(upper, value, low), np.where(upper, high, value)
-            alive = np.abs(high - low) > 0.8 * before
-        found.append(start[:, axis])
-    return found
 
 
 def _distinct(places: Array, length: float) -> Array:

@@ -8,7 +8,15 @@ from sklearn.utils.estimator_checks import (
     parametrize_with_checks,
 )
 
-from skbipde import BurgersViscosityEstimator, PoissonInverseRegressor, RBFBurgersEstimator, Zernike
+from skbipde import (
+    BurgersViscosityEstimator,
+    Diffusion,
+    PDEInverseRegressor,
+    PoissonInverseRegressor,
+    RBFBurgersEstimator,
+    Unknown,
+    Zernike,
+)
 from skbipde.datasets import make_poisson_2d
 from skbipde.preprocessing import GaussianNoise, make_windows
 
@@ -37,6 +45,10 @@ class LateRBF(LateProfile, RBFBurgersEstimator):
     pass
 
 
+class LatePDE(LateProfile, PDEInverseRegressor):
+    pass
+
+
 @physics_warnings
 @parametrize_with_checks(
     [
@@ -51,7 +63,13 @@ def test_common_checks(estimator, check):
 
 @pytest.mark.slow
 @physics_warnings
-@parametrize_with_checks([LateBurgers(epochs=1), LateRBF(N_s=3, epochs=1)])
+@parametrize_with_checks(
+    [
+        LateBurgers(epochs=1),
+        LateRBF(N_s=3, epochs=1),
+        LatePDE(Diffusion(Unknown("D", (0.1, 1))), epochs=1),
+    ]
+)
 def test_common_checks_of_time_dependent_estimators(estimator, check):
     check(estimator)
 

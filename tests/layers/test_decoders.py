@@ -6,11 +6,60 @@ import pytest
 import tensorflow as tf
 from reference import central_difference
 
-from skbipde import Cells, Cosine, Neumann, PointSource, Polynomial, Robin
-from skbipde.layers import CompactBurgers, FiniteDifferencePoisson, Grid, RBFBurgers
+from skbipde import (
+    Advection,
+    Cells,
+    Convection,
+    Cosine,
+    Derivative,
+    Diffusion,
+    Neumann,
+    PointSource,
+    Polynomial,
+    Reaction,
+    Robin,
+    Source,
+    Unknown,
+)
+from skbipde.layers import (
+    CompactBurgers,
+    FiniteDifferenceEvolution,
+    FiniteDifferencePoisson,
+    Grid,
+    RBFBurgers,
+    SpectralEvolution,
+)
 
 TIMES = [0, 0.05, 0.12]
+
+
+@keras.saving.register_keras_serializable("tests")
+def growth(u, r):
+    return r * u * (1 - u)
+
+
+TERMS = (
+    Diffusion(Unknown("D", basis=Cells(2)))
+    + Convection(Unknown("c", basis=Polynomial(1), of="u"))
+    + Reaction(growth, r=Unknown("r", log=True))
+    + Source(Unknown("f"))
+)
 LAYERS = {
+    "spectral": lambda: SpectralEvolution(
+        Grid((0, 3), 8, True),
+        TERMS + Advection(Unknown("v")) + Derivative(3, Unknown("b")),
+        TIMES,
+        restarts=[1],
+        tolerance=1e-10,
+    ),
+    "differences": lambda: FiniteDifferenceEvolution(
+        Grid(((0, 3), (0, 2)), (5, 4)),
+        TERMS + Advection((Unknown("v"), 1)),
+        TIMES,
+        [[1, 1], [3, 0.2]],
+        boundary={"x+": Robin(1, 2)},
+        tolerance=1e-9,
+    ),
     "poisson-1d": lambda: FiniteDifferencePoisson(Grid((0, 1), 9), np.cos, Polynomial(1), 1.0),
     "poisson-2d-sensors": lambda: FiniteDifferencePoisson(
         Grid(((0, 1), (0, 2)), (7, 9)), 3.0, Polynomial(1), 1.0, sensors=[[0.3, 1], [0.8, 0.1]]
@@ -78,10 +127,9 @@ def test_directional_derivatives_match_finite_differences(case, rng):
     np.testing.assert_allclose(got[::-1], expected, atol=2e-5)
 
 
+@pytest.mark.parametrize("case", [n for n in LAYERS if "poisson" in n], indirect=True)
 def test_adjoint_gradients_match_the_directional_derivatives(case, rng):
     layer, coef, conditions = case
-    if not hasattr(layer, "gradients"):
-        pytest.skip("this layer has no adjoint")
     a, b = rng.normal(size=coef.shape), rng.normal(size=conditions.shape)
     by_coef, by_edge = layer.gradients(coef[0], conditions[0])
     got = by_coef @ a[0] + b[0].reshape(len(by_coef), -1) @ by_edge.T
@@ -92,6 +140,8 @@ def test_adjoint_gradients_match_the_directional_derivatives(case, rng):
 def test_training_kernel_has_the_gradient_of_the_solver(case, rng):
     layer, coef, conditions = case
     rest = [conditions] + [np.full((2, 1), 0.7)] * hasattr(layer, "times")
+    if hasattr(layer, "time_order"):
+        rest[1:] = np.tile([0.7, 0], (2, 1)), np.ones_like(coef)
     direction, tensor = rng.normal(size=coef.shape), tf.constant(coef)
     with tf.GradientTape() as tape:
         tape.watch(tensor)

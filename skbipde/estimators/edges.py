@@ -1,4 +1,4 @@
-"""The boundary values of the steady problem: stated, read from the data, or fitted."""
+"""The boundary values at one moment: stated, read from the data, or fitted."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -12,20 +12,24 @@ from skbipde._typing import Array
 from skbipde.estimators.model import is_smooth
 from skbipde.inference.residuals import amplitude
 from skbipde.problem.boundaries import read_sides
+from skbipde.problem.equation import in_time
 from skbipde.problem.functions import evaluate
 from skbipde.problem.grid import AXES, Grid
 from skbipde.problem.interpolation import lagrange
 
 
 class Edges:
-    """One experiment's boundary values. `data` has a row for each experiment of each sample.
+    """`data` has a row for each experiment, or each snapshot, of each sample.
 
     Each measured side is a curve, a Chebyshev series along the side. If nothing fixes the level
-    of u, that level is the only curve.
+    of a `steady` u, that level is the only curve. Given a `time`, a stated value may depend on it.
     """
 
-    def __init__(self, boundary: Any, grid: Grid) -> None:
+    def __init__(
+        self, boundary: Any, grid: Grid, time: float | None = None, steady: bool = True
+    ) -> None:
         self.grid, (self.stated, self.fluxes) = grid, read_sides(boundary, grid)
+        self.time = time
         for side, values in self.fluxes.items():
             if not all(callable(value) or np.ndim(value) == 0 for value in values):
                 raise ValueError(
@@ -36,17 +40,18 @@ class Edges:
         alphas = [
             evaluate(alpha, grid.points[grid.sides[side]], f"alpha on {side}").max()
             for side, (alpha, _) in self.fluxes.items()
+            if steady
         ]
         #: The largest α of a Robin side, or 0.
         self.exchange = max(alphas, default=0.0)
-        self.floating = len(self.fluxes) == len(grid.sides) and not self.exchange
+        self.floating = steady and len(self.fluxes) == len(grid.sides) and not self.exchange
         self.curves = [self._degrees(side).sum(axis=1) for side in self.measured]
         self.curves += [np.zeros(1, int)] * self.floating
 
-    def count(self, grid: Grid) -> Array:
-        """Count the sides with a value that each point of `grid` lies on."""
+    def count(self, grid: Grid, sides: Any = None) -> Array:
+        """Count the `sides`, by default those with a value, that each point of `grid` lies on."""
         count = np.zeros(grid.size, int)
-        for side in (*self.stated, *self.measured):
+        for side in (*self.stated, *self.measured) if sides is None else sides:
             count[grid.sides[side]] += 1
         return count
 
@@ -80,8 +85,11 @@ class Edges:
         for side, value in self.stated.items():
             # A corner takes the mean of its sides. The stencil never uses it.
             index = grid.sides[side]
-            share = evaluate(value, grid.points[index], "boundary") / count[index]
-            values[np.searchsorted(grid.edge, index)] += share
+            if self.time is None:
+                own = evaluate(value, grid.points[index], "boundary")
+            else:
+                own = in_time(value, np.array([self.time]), grid.points[index], "boundary")[0]
+            values[np.searchsorted(grid.edge, index)] += own / count[index]
         return values
 
     def functions(self, grid: Grid) -> Any:

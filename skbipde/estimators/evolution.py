@@ -1,0 +1,47 @@
+"""What the estimators for time-dependent problems add to the methods of every estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.estimators.base import BiPDEEstimator
+from skbipde.estimators.simulation import simulate, simulate_from
+
+
+class EvolutionEstimator(BiPDEEstimator):
+    """An estimator whose samples are snapshots in time."""
+
+    def simulate(
+        self, coef: Any, X: Any = None, *, initial: Any = None, times: Any = None
+    ) -> Array:
+        """Solve the equation for given coefficients.
+
+        Parameters
+        ----------
+        coef : array of shape (n, k), (k,) for one set, or (n,) for one coefficient
+            The coefficients, ordered as `coef_names_`.
+        X : array of shape (n, ...) or (1, ...), optional
+            Samples to take the start state and measured boundary values from. By default they
+            are those of the training samples, which must then agree.
+        initial : callable or grid array, optional
+            A state at t = 0 to start from, in place of `X`. A side that `boundary` leaves to the
+            data stays at its starting value. This needs no fit.
+        times : array, optional
+            With a stated start state, the times to report. By default, those of a sample.
+
+        Returns
+        -------
+        ndarray of shape (n, n_snapshots, n_x[, n_y])
+            The solutions. With neither `initial` nor `times`, they are laid out as `X` is, or as
+            it was in `fit`.
+        """
+        fitted = getattr(self, "_fitted", None)
+        if initial is None and times is None and (fitted is not None or X is not None):
+            data = None if X is None else self._check(X)
+            shape = self._fitted.row_shape if X is None else np.shape(X)[1:]
+            return simulate(self._fitted.problem, coef, fitted, data).reshape(-1, *shape)
+        if X is not None:
+            raise ValueError("X fixes the start state and the times. Pass X, or initial and times.")
+        params = self.get_params(deep=False) if fitted is None else fitted.params
+        return simulate_from(self._problem, params, fitted, coef, initial, times)

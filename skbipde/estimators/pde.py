@@ -1,0 +1,136 @@
+"""The estimator for any sum of terms."""
+
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from skbipde.estimators._docs import with_shared_docs
+from skbipde.estimators.evolution import EvolutionEstimator
+from skbipde.problem.grid import Grid
+
+
+@with_shared_docs
+class PDEInverseRegressor(EvolutionEstimator):
+    """Recover the unknowns of u_t = Σ terms from snapshots of u, in one or two dimensions.
+
+    `X` has shape (n_samples, n_snapshots, n_x[, n_y]), with NaN for a missing value. A whole run
+    `U` is the one sample ``U[None]``, and pairs and windows are as for `BurgersViscosityEstimator`.
+
+    Parameters
+    ----------
+    equation : Term
+        A sum of terms, with an `Unknown` for each coefficient to recover.
+    domain : (float, float), or one such pair for each axis, default=(-1, 1)
+        The ends of the box. The grid includes both, except that a periodic one omits the upper.
+    {snapshots}
+    boundary : "periodic", "data", float, callable, Dirichlet, Neumann, Robin or dict
+        By default, "periodic". "data" follows the measurements on the sides through time. A dict
+        gives the condition by side, from "x-", "x+", "y-" and "y+", and a side left out is "data".
+        A function whose first argument is named ``t`` varies in time: g(t) or g(t, x[, y]). A flux
+        is that of diffusion alone.
+    grid_shape : int or tuple of int, optional
+        The grid that flat samples unfold to or, with `sensors`, the solver's coarsest grid.
+    sensors : array of shape (m,) or (m, 2), optional
+        The positions of the measurements, in any order. `X` is then (n_samples, n_snapshots, m).
+    oversample : "auto" or int, default="auto"
+        Solver cells for each cell of the grid, along each axis. "auto" refines space and time for
+        each sample until its answer stops changing.
+    {shared}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skbipde import Advection, Diffusion, PDEInverseRegressor, Unknown
+    >>> t, x = np.mgrid[0:1:11j, 0:32] * np.array([1, 2 * np.pi / 32])[:, None, None]
+    >>> X = (np.exp(-0.3 * t) * np.sin(x - 2 * t))[None]
+    >>> equation = Diffusion(Unknown("D")) + Advection(Unknown("c"))
+    >>> PDEInverseRegressor(equation, (0, 2 * np.pi), dt=0.1).fit(X).predict(X).round(5)
+    array([[0.3, 2. ]])
+    """
+
+    def __init__(
+        self,
+        equation: Any,
+        domain: Any = (-1, 1),
+        *,
+        dt: float = 1e-3,
+        p: int | str = "auto",
+        boundary: Any = "periodic",
+        initial: Any = "data",
+        times: Any = None,
+        grid_shape: Any = None,
+        sensors: Any = None,
+        oversample: int | str = "auto",
+        encoder: Any = "auto",
+        refine: bool = True,
+        noise: float | str = "auto",
+        loss: str = "mse",
+        epochs: int | str = "auto",
+        batch_size: int = 32,
+        learning_rate: float | str = "auto",
+        validation_fraction: float = 0.1,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.equation = equation
+        self.domain = domain
+        self.dt = dt
+        self.p = p
+        self.boundary = boundary
+        self.initial = initial
+        self.times = times
+        self.grid_shape = grid_shape
+        self.sensors = sensors
+        self.oversample = oversample
+        self.encoder = encoder
+        self.refine = refine
+        self.noise = noise
+        self.loss = loss
+        self.epochs = epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.validation_fraction = validation_fraction
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @staticmethod
+    def _problem(params: dict[str, Any], shape: tuple[int, ...]) -> Any:
+        from skbipde.estimators.pde_model import PDEModel
+
+        return PDEModel(params, shape)
+
+    def predict_field(
+        self, X: Any, at: Any = None, return_std: bool = False, *, name: str | None = None
+    ) -> Any:
+        """Estimate, for each sample, an unknown that is a field or a function of u.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, ...)
+            Measured solutions, laid out as in `fit`.
+        at : array of shape (m,) or (m, n_dims), optional
+            Positions, or values of u for an unknown of u. By default, the grid, or 101 values
+            spread evenly over the range of the training data.
+        return_std : bool, default=False
+            Also return the standard deviation at each point.
+        name : str, optional
+            Which unknown. It can be left out if only one has a basis.
+
+        Returns
+        -------
+        values : ndarray of shape (n_samples, n_x[, n_y]), or (n_samples, m) with `at`
+            The unknown.
+        std : ndarray, shaped like `values`
+            Only with `return_std`.
+        """
+        check_is_fitted(self)
+        unknowns = self._fitted.problem.unknowns
+        slot, field = unknowns.choose(name)
+        over = field.grid
+        if at is not None and slot.unknown.of == "u":
+            over = Grid((-1e300, 1e300), 2)  # Noise, or a new sample, may go beyond the range.
+        return self._field(
+            X, field, None if at is None else over.locate(at, "at"), return_std, slot.columns
+        )

@@ -1,0 +1,43 @@
+"""Equations and boundary conditions as the plain data of a Keras configuration."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+import skbipde
+from skbipde._backend import keras
+
+
+def dump(value: Any) -> Any:
+    """Describe `value`. A user's classes and functions must be registered with Keras."""
+    if isinstance(value, BaseEstimator):
+        name = keras.saving.get_registered_name(type(value))
+        return {"part": name, "parameters": dump(value.get_params(deep=False))}
+    if isinstance(value, dict):
+        return {key: dump(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [dump(each) for each in value]
+    return keras.saving.serialize_keras_object(value)
+
+
+def load(value: Any) -> Any:
+    """Undo `dump`."""
+    if isinstance(value, list):
+        return [load(each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if "class_name" in value:
+        return keras.saving.deserialize_keras_object(value)
+    if value.keys() != {"part", "parameters"}:
+        return {key: load(each) for key, each in value.items()}
+    name = value["part"]
+    kind = (
+        getattr(skbipde, name)
+        if name in skbipde.__all__
+        else keras.saving.get_registered_object(name)
+    )
+    if kind is None:
+        raise ValueError(
+            f"Decorate the class {name} with keras.saving.register_keras_serializable."
+        )
+    return kind(**load(value["parameters"]))

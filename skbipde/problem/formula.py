@@ -1,0 +1,64 @@
+"""Write out a user's function, by running it on symbols."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+
+
+def _operator(sign: str, rank: int, reflected: bool = False) -> Callable[..., Any]:
+    def apply(self: "Symbol", other: Any) -> Any:
+        if isinstance(other, Real):
+            other = Symbol(number(other), _ATOM if float(other) >= 0 else _SUM)
+        if not isinstance(other, Symbol):
+            return NotImplemented
+        left, right = (other, self) if reflected else (self, other)
+        strict = sign not in (" + ", " ")
+        return Symbol(left.within(rank + (sign == "^")) + sign + right.within(rank + strict), rank)
+
+    return apply
+
+
+class Symbol:
+    """A formula that arithmetic extends."""
+
+    def __init__(self, text: str, rank: int = _ATOM) -> None:
+        self.text, self.rank = text, rank
+
+    def within(self, rank: int) -> str:
+        """Return the text, in brackets if it binds less tightly than `rank`."""
+        return self.text if self.rank >= rank else f"({self.text})"
+
+    def __neg__(self) -> "Symbol":
+        return Symbol("−" + self.within(_PRODUCT), _PRODUCT)
+
+    __add__, __radd__ = _operator(" + ", _SUM), _operator(" + ", _SUM, True)
+    __sub__, __rsub__ = _operator(" − ", _SUM), _operator(" − ", _SUM, True)
+    __mul__, __rmul__ = _operator(" ", _PRODUCT), _operator(" ", _PRODUCT, True)
+    __truediv__, __rtruediv__ = _operator(" / ", _PRODUCT), _operator(" / ", _PRODUCT, True)
+    __pow__, __rpow__ = _operator("^", _POWER), _operator("^", _POWER, True)
+
+
+def number(value: Any) -> str:
+    """Write a number."""
+    return f"{value:g}".replace("-", "−", float(value) < 0)
+
+
+def name_of(value: Any, arguments: str = "x") -> str:
+    """Write a coefficient: a number, an unknown, or a function of `arguments`."""
+    if isinstance(value, Real):
+        return number(value)
+    if callable(value):
+        return f"{getattr(value, '__name__', 'f').replace('<lambda>', 'f')}({arguments})"
+    return str(value)
+
+
+def formula(function: Any, coefficients: dict[str, Any]) -> str:
+    """Write ``function(u, **coefficients)`` out if it is plain arithmetic, and else name it."""
+    names = {key: name_of(value) for key, value in coefficients.items()}
+    symbols = {key: Symbol(text, _SUM if text[0] == "−" else _ATOM) for key, text in names.items()}
+    try:
+        return str(function(Symbol("u"), **symbols).text)
+    except Exception:  # Whatever else it does with its arguments, it can still be named.
+        return name_of(function, ", ".join(["u", *names.values()]))

@@ -1,0 +1,285 @@
+"""The terms of a time-dependent equation, u_t = Σ terms."""
+
+import inspect
+from abc import ABC, abstractmethod
+from copy import deepcopy
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skbipde._code import pack, unpack
+from skbipde.problem.formula import formula, name_of
+from skbipde.problem.grid import AXES
+
+
+class Term(BaseEstimator, ABC):
+    """One term on the right of u_t = Σ terms. Subclass it to write your own.
+
+    The constructor stores its arguments under their own names, as an estimator's does. Each is a
+    coefficient: a number, a function of position, or an `Unknown`. The methods get them as tensors
+    that broadcast against u, together with a `state` that offers:
+
+    ``state.u``, ``state.t``, ``state.x``
+        The solution, the time, and a tuple of coordinates.
+    ``state.derivative(order, axis=0, of=None)``
+        A derivative of u, or of another tensor shaped like it.
+    ``state.diffuse(c)``
+        ∇·(c∇u), in conservative form.
+    """
+
+    #: The coefficients that must be positive.
+    positive: tuple[str, ...] = ()
+    #: Whether the term equals its `stiff` part whenever that is constant, which saves work.
+    linear = False
+
+    @abstractmethod
+    def rate(self, state: Any, /, *args: Any, **coefs: Any) -> Any:
+        """Return what the term adds to u_t."""
+
+    def stiff(self, state: Any, /, *args: Any, **coefs: Any) -> dict[tuple[int, int], Any]:
+        """Return a linear part to be taken implicitly, as {(order, axis): coefficient}.
+
+        It only has to be roughly right. Without it the answer is the same, but takes more steps.
+        """
+        return {}
+
+    def coefficients(self) -> dict[str, Any]:
+        """Return the coefficients, by the names under which `rate` takes them."""
+        signature = inspect.signature(type(self))
+        return {name: getattr(self, name) for name in signature.parameters}
+
+    def terms(self) -> list["Term"]:
+        """Return the terms of the sum, as they were written."""
+        return [self]
+
+    def text(self) -> str:
+        """Write the term as it stands in the equation."""
+        return f"{type(self).__name__}({', '.join(map(name_of, self.coefficients().values()))})"
+
+    def __add__(self, other: Any) -> "Term":
+        return Sum(self, other) if isinstance(other, Term) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Term":
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __str__(self) -> str:
+        return "u_t = " + " + ".join(term.text() for term in self.terms()).replace("+ −", "− ")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pack(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(unpack(state))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Through pickling, a lambda would become a new function, and be compiled again.
+        copy = object.__new__(type(self))
+        copy.__dict__.update(deepcopy(vars(self), memo))
+        return copy
+
+
+class Sum(Term):
+    """What ``k1 + k2`` gives. A search reaches its parts as ``equation__k1__c``, and so on."""
+
+    def __init__(self, k1: Term, k2: Term) -> None:
+        self.k1 = k1
+        self.k2 = k2
+
+    def rate(self, state: Any) -> Any:
+        raise TypeError("A sum has no rate of its own. Use the rates of its terms().")
+
+    def terms(self) -> list[Term]:
+        return self.k1.terms() + self.k2.terms()
+
+    def __repr__(self) -> str:
+        return f"{self.k1!r} + {self.k2!r}"
+
+
+def _factor(c: Any, sign: int = 1) -> str:
+    """Write a coefficient before what it multiplies, with a factor of 1 left out."""
+    text = name_of(c)
+    minus = "−" * ((sign < 0) != text.startswith("−"))
+    return minus + ("" if text.lstrip("−") == "1" else text.lstrip("−") + " ")
+
+
+class Diffusion(Term):
+    """The term ∇·(c∇u).
+
+    Parameters
+    ----------
+    c : float, callable or Unknown
+        The diffusivity, which is positive.
+    """
+
+    positive, linear = ("c",), True
+
+    def __init__(self, c: Any) -> None:
+        self.c = c
+
+    def rate(self, state: Any, c: Any) -> Any:
+        return state.diffuse(c)
+
+    def stiff(self, state: Any, c: Any) -> dict[tuple[int, int], Any]:
+        return {(2, axis): c for axis in range(len(state.x))}
+
+    def text(self) -> str:
+        return f"∇·({_factor(self.c)}∇u)"
+
+
+class Advection(Term):
+    """The term −c·∇u.
+
+    Parameters
+    ----------
+    c : float, callable or Unknown, or a pair (cx, cy) of these in two dimensions
+        The velocity.
+    """
+
+    linear = True
+
+    def __init__(self, c: Any) -> None:
+        self.c = c
+
+    def coefficients(self) -> dict[str, Any]:
+        parts = self.c if isinstance(self.c, tuple | list | np.ndarray) else [self.c]
+        return {f"c{axis}": part for axis, part in zip(AXES, parts, strict=False)}
+
+    def rate(self, state: Any, **c: Any) -> Any:
+        return sum(part * state.derivative(*key) for key, part in self.stiff(state, **c).items())
+
+    def stiff(self, state: Any, **c: Any) -> dict[tuple[int, int], Any]:
+        if len(c) != len(state.x):
+            raise ValueError(
+                f"Advection has {len(c)} component(s), but the domain has {len(state.x)} "
+                "dimension(s). Pass one for each axis, as in Advection((cx, cy))."
+            )
+        return {(1, axis): -part for axis, part in enumerate(c.values())}
+
+    def text(self) -> str:
+        return " + ".join(f"{_factor(c, -1)}u_{name[1]}" for name, c in self.coefficients().items())
+
+
+class Convection(Term):
+    """The term −c u u_x.
+
+    Parameters
+    ----------
+    c : float, callable or Unknown, default=1.0
+        The coefficient.
+    """
+
+    def __init__(self, c: Any = 1.0) -> None:
+        self.c = c
+
+    def rate(self, state: Any, c: Any) -> Any:
+        return -c * state.derivative(1, of=state.u * state.u / 2)
+
+    def stiff(self, state: Any, c: Any) -> dict[tuple[int, int], Any]:
+        return {(1, 0): -c * state.u}
+
+    def text(self) -> str:
+        return f"{_factor(self.c, -1)}u u_x"
+
+
+class Derivative(Term):
+    """The term c ∂ⁿu/∂xⁿ. Beyond the second order it needs a periodic domain.
+
+    Parameters
+    ----------
+    order : int
+        The order n, from 0 to 8.
+    c : float, callable or Unknown, default=1.0
+        The coefficient.
+    """
+
+    linear = True
+
+    def __init__(self, order: int, c: Any = 1.0) -> None:
+        self.order = order
+        self.c = c
+
+    def coefficients(self) -> dict[str, Any]:
+        if not (isinstance(self.order, Integral) and 0 <= int(self.order) <= 8):
+            raise ValueError(
+                f"Derivative(order, c) takes the order first, a whole number from 0 to 8, but got "
+                f"{self.order!r}."
+            )
+        return {"c": self.c}
+
+    def rate(self, state: Any, c: Any) -> Any:
+        return c * state.derivative(self.order)
+
+    def stiff(self, state: Any, c: Any) -> dict[tuple[int, int], Any]:
+        return {(self.order, 0): c}
+
+    def text(self) -> str:
+        return f"{_factor(self.c)}u" + ("_" + "x" * self.order if self.order else "")
+
+
+class Reaction(Term):
+    """The term f(u, \\*\\*coefs).
+
+    Parameters
+    ----------
+    f : callable
+        Any function of tensors. Use operators and TensorFlow's functions, such as ``tf.exp``.
+    **coefs : float, callable or Unknown
+        Its other arguments, by name.
+    """
+
+    def __init__(self, f: Any, **coefs: Any) -> None:
+        self.f = f
+        self._coefs = coefs
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return `f` and the coefficients."""
+        params = {"f": self.f, **self._coefs}
+        for name, value in self._coefs.items() if deep else ():
+            if isinstance(value, BaseEstimator):
+                params |= {f"{name}__{key}": each for key, each in value.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set `f` or the coefficients."""
+        self._coefs = self._coefs | {n: params.pop(n) for n in self._coefs if n in params}
+        return super().set_params(**params)
+
+    def coefficients(self) -> dict[str, Any]:
+        return self._coefs
+
+    def rate(self, state: Any, /, **coefs: Any) -> Any:
+        return self.f(state.u, **coefs)
+
+    def stiff(self, state: Any, /, **coefs: Any) -> dict[tuple[int, int], Any]:
+        return {
+            (0, 0): (self.f(state.u + state.nudge, **coefs) - self.f(state.u, **coefs))
+            / state.nudge
+        }
+
+    def text(self) -> str:
+        return formula(self.f, self._coefs)
+
+    def __repr__(self) -> str:
+        arguments = [name_of(self.f, "")[:-2], *(f"{k}={v!r}" for k, v in self._coefs.items())]
+        return f"Reaction({', '.join(arguments)})"
+
+
+class Source(Term):
+    """The term f(t, x[, y]).
+
+    Parameters
+    ----------
+    f : callable, float or Unknown
+        A NumPy function of the time and the coordinates, or a coefficient like any other.
+    """
+
+    def __init__(self, f: Any) -> None:
+        self.f = f
+
+    def rate(self, state: Any, f: Any) -> Any:
+        return f
+
+    def text(self) -> str:
+        return name_of(self.f, "t, x")

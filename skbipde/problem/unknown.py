@@ -1,0 +1,65 @@
+"""A coefficient to be recovered."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skbipde.problem.bases import Basis, as_basis
+
+
+class Unknown(BaseEstimator):
+    """A coefficient of a term that `predict` estimates: a constant, a field, or a function of u.
+
+    It is positive in `Diffusion`, and of either sign elsewhere. Terms that use the same name share
+    one unknown.
+
+    Parameters
+    ----------
+    name : str
+        Its name in `coef_names_`.
+    bounds : (float, float), or one such pair for each basis function, optional
+        Limits on what `predict` gives, with None for no limit.
+    basis : Polynomial, Cosine, Cells, Zernike or list of callables, optional
+        The unknown is Σ coef · basis. By default it is one constant.
+    of : {"x", "u"}, default="x"
+        What the basis is a function of: position, or the solution. `Cosine` and `Cells` of u span
+        the range of the training data.
+    log : bool, default=False
+        The unknown is the exponential of that sum, and `predict` gives the sum's coefficients.
+    """
+
+    def __init__(
+        self, name: str, bounds: Any = None, *, basis: Any = None, of: str = "x", log: bool = False
+    ) -> None:
+        self.name = name
+        self.bounds = bounds
+        self.basis = basis
+        self.of = of
+        self.log = log
+
+    def functions(self) -> Basis:
+        """Check the parameters, and return the basis."""
+        if not (isinstance(self.name, str) and self.name):
+            raise ValueError(f'Unknown needs a name, as in Unknown("D"), but got {self.name!r}.')
+        if not (isinstance(self.of, str) and self.of in ("x", "u")):
+            raise ValueError(f'of must be "x" or "u" in Unknown("{self.name}"), not {self.of!r}.')
+        if not isinstance(self.log, bool | np.bool_):
+            raise ValueError(f'log must be True or False in Unknown("{self.name}").')
+        if self.of == "u" and self.basis is None:
+            raise ValueError(
+                f'Unknown("{self.name}", of="u") needs a basis, such as basis=Polynomial(3).'
+            )
+        return as_basis(self.basis)
+
+    def names(self, n_dims: int) -> list[str]:
+        """Return the names of its coefficients."""
+        basis, name = self.functions(), f"log {self.name}" if self.log else self.name
+        if self.basis is None:
+            return [name]
+        if self.of == "u":
+            return [f"{name}: {each.replace('x', 'u')}" for each in basis.names(1)]
+        return [f"{name}: {each}" for each in basis.names(n_dims)]
+
+    def __str__(self) -> str:
+        return str(self.name) if self.basis is None else f"{self.name}({self.of})"
