@@ -18,7 +18,7 @@ def rod(D, reaction, start, x, t, length=1.0, ends=None, cells=400):
         return np.diff(conductance * np.diff(np.r_[left, u, right])) + reaction(u)
 
     pattern = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(cells, cells))
-    size = np.abs(start(middles)).max()
+    size = np.abs(start(middles)).max() or 1.0
     tolerances = {"rtol": 1e-8, "atol": 1e-9 * size, "jac_sparsity": pattern}
     u = solve_ivp(rate, (0, t[-1]), start(middles), "BDF", t, **tolerances).y
     return CubicSpline(middles, u)(x).T

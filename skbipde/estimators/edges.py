@@ -142,12 +142,16 @@ class Edges:
                 marked[rows, index[peak]] |= np.abs(height) > 2 * left
         return marked
 
+    def near(self, side: str, positions: Array) -> Array:
+        """Mark the positions that lie on a side."""
+        axis = AXES.index(side[0])
+        gap = np.abs(positions[:, axis] - self.grid.domain[axis][side[1] == "+"])
+        return gap < self.grid.spacing[axis] / 2
+
     def readings(self, data: Array, positions: Array) -> Iterator[tuple[Array, Array]]:
         """Give the measurements that lie on each measured side, or all of them for a level."""
         if self.floating:
             yield np.ones((len(positions), 1)), data
         for side in self.measured:
-            axis = AXES.index(side[0])
-            gap = np.abs(positions[:, axis] - self.grid.domain[axis][side[1] == "+"])
-            near = gap < self.grid.spacing[axis] / 2
+            near = self.near(side, positions)
             yield self._series(side, positions[near]), data[:, near]

@@ -193,6 +193,15 @@ class EvolutionModel(GridModel):
                 useful[:, self.grid.sides[side]] = False
         return useful.ravel()
 
+    def followed(self) -> Array:
+        """Mark the columns on a measured side that is too long for its curve to match."""
+        marked = np.zeros(len(self.positions), bool)
+        for side, pairs in zip(self.edges.measured, self.departures, strict=True):
+            marked |= self.edges.near(side, self.positions) & (
+                len(self.times) > 4 * pairs[:, 1].max() > 200
+            )
+        return np.tile(marked, self.shape[0])
+
     def readings(self, data: Array) -> Iterator[tuple[Array, Array]]:
         """Give the earliest values in space, and the values in time along each measured side."""
         known, functions = self.start(self.positions if self.starts else self.positions[:0])

@@ -91,6 +91,10 @@ class GridModel(ABC):
     def screen(self, X: Array) -> None:  # noqa: B027
         """Refuse `X`, as the user laid it out, if it clearly is not what that layout means."""
 
+    def followed(self) -> Array:
+        """Mark the columns on a measured side that is too long for its curve to match."""
+        return np.zeros(self.neighbours.size, bool)
+
     def wild(self, data: Array) -> Array:
         """Return the column of a spike that the side conditions would swallow, or −1."""
         return np.full(len(data), -1)

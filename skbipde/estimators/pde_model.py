@@ -210,7 +210,7 @@ class PDEModel(EvolutionModel):
             scouting.weak_fit(self, balance, typical, np.abs(typical) + faint)[0]
         )
         guesses = [coef, np.broadcast_to(unknowns.uniform(typical[None]), coef.shape)]
-        if coef.shape[1] > len(typical) and coef.shape[1] <= 32:
+        if len(typical) < coef.shape[1] <= 32:
             size, free = diagonal(self.metric(coef, data)) ** -0.5, np.zeros(coef.shape[1], bool)
             guesses.append(
                 balance.fit(np.asarray, coef, 100 * size, free, np.arange(len(coef)), 5)[0]

@@ -44,46 +44,54 @@ class Plan:
 def scout(model: "PDEModel", data: Array) -> Plan:
     """Make a plan. The model follows it as it grows."""
     pilots = data[np.unique(np.linspace(0, len(data) - 1, _PILOTS).astype(int))]
-    some = data[:: -(-data.size // 2**22)] if data.size > 2**22 else data
-    known: Any = [] if model.initial is None else model.stated_start(model.grid)
-    low, high = np.nanmin(np.r_[some.ravel(), known]), np.nanmax(np.r_[some.ravel(), known])
-    pilots = pilots if model.params["loss"] == "mse" else residuals.tame(pilots, model.neighbours)
+    if model.params["loss"] != "mse":
+        pilots = residuals.tame(pilots, model.neighbours)
     runs = model.filled(pilots)
-    plan = Plan(
-        (float(low), float(high if high > low else low + abs(low) + 1)), points=_points(model, runs)
-    )
+    seen = np.r_[data[:: -(-data.size // 2**22)].ravel(), runs.ravel()]
+    low, high = float(np.nanmin(seen)), float(np.nanmax(seen))
+    plan = Plan((low, high if high > low else low + abs(low) + 1), points=_points(model, runs))
     model.follow(plan)
 
-    starts = _starts(model, runs)
+    rivals, size = _rivals(model, pilots[:1], _starts(model, runs))
+    best, left, effect = weak_fit(model, Balance(model, pilots, 1e5), rivals[0], size)
+    # The value that would account for all the change in u.
+    whole = 1 / np.median(effect, axis=0).clip(1e-300)
+    whole = np.minimum(whole, 10 * (size + np.abs(best).max(axis=0)))
+    middle = int(np.abs((best - np.median(best, axis=0)) / whole).sum(axis=1).argmin())
+    faint = whole * np.where(model.unknowns.positive, 1e-3, 0.3)
+    model.follow(plan := replace(plan, typical=best[middle], faint=faint))
+
+    coef = model.unknowns.uniform(best)
+    rich = coef.shape[1] > best.shape[1]
+    cuts = _restarts(
+        model, pilots, model.guesses(pilots)[-1] if rich and model.grid.periodic else coef
+    )
+    # Where the weak form explains little it may have misled, and its rivals get a chance too.
+    finalists = np.r_[best[[middle]], rivals[: len(rivals) * (left[middle] > 0.02)]]
+    if (cuts and not rich) or len(finalists) > 1:
+        best[middle] = _best_by_solving(model, pilots[[middle]], finalists, size)
+        plan = replace(plan, typical=best[middle])
+        if cuts and not rich:
+            cuts = _restarts(model, pilots, model.unknowns.uniform(best))
+    return replace(plan, restarts=cuts)
+
+
+def _rivals(model: "PDEModel", pilot: Array, starts: Array) -> tuple[Array, Array]:
+    """Fit the weak form from every start. Return a few unlike results and starts, best first.
+
+    Also return the size of the best start.
+    """
     unknowns, first = model.unknowns, np.zeros(len(starts), int)
-    values, cost, _ = Balance(model, pilots[:1], 1e4).fit(
+    values, cost, _ = Balance(model, pilot, 1e4).fit(
         unknowns.uniform, starts, np.abs(starts), unknowns.positive, first, 15
     )
     # Among equal fits, the one nearest its start is the least likely to be a fluke.
     moved = np.abs(np.log(np.abs(values / starts) + 1e-9)).mean(axis=1)
     order = np.argsort(cost * (1 + 0.003 * moved) + 1e-12 * moved)
-    size, balance = np.abs(starts[order[0]]), Balance(model, pilots, 1e5)
-    best, left, effect = weak_fit(model, balance, values[order[0]], size)
-    whole = np.minimum(
-        1 / np.median(effect, axis=0).clip(1e-300), 10 * (size + np.abs(best).max(axis=0))
-    )
-    middle = int(
-        np.argsort(np.argsort(np.abs(best), axis=0), axis=0).sum(axis=1).argsort()[len(best) // 2]
-    )
-    plan = replace(plan, typical=best[middle], faint=whole * np.where(unknowns.positive, 1e-3, 0.3))
-    model.follow(plan)
-    pilot, finalists = pilots[middle : middle + 1], best[middle : middle + 1]
-    if left[middle] > 0.02:
-        # The weak form may have misled, so its rivals and the plain starts get a chance too.
-        kinds = np.sign(values[order]) + 4 * np.round(np.log10(np.abs(values[order]) + 1e-300))
-        rivals = values[order[np.sort(np.unique(kinds, axis=0, return_index=True)[1])]]
-        finalists = np.r_[finalists, rivals[:_FINALISTS], starts[order][:_FINALISTS]]
-    cuts = _restarts(model, pilots, unknowns.uniform(best))
-    if cuts or len(finalists) > 1:
-        plan = replace(plan, typical=_best_by_solving(model, pilot, finalists, size))
-        best[middle] = plan.typical
-        cuts = cuts and _restarts(model, pilots, unknowns.uniform(best))
-    return replace(plan, restarts=cuts)
+    values, starts = values[order], starts[order]
+    kinds = np.sign(values) + 4 * np.round(np.log10(np.abs(values) + 1e-300))
+    unlike = np.sort(np.unique(kinds, axis=0, return_index=True)[1])
+    return np.r_[values[unlike[:_FINALISTS]], starts[:_FINALISTS]], np.abs(starts[0])
 
 
 def weak_fit(model: "PDEModel", balance: Balance, start: Array, size: Array) -> tuple[Array, ...]:

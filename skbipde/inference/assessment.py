@@ -4,6 +4,7 @@ import numpy as np
 
 from skbipde._typing import Array
 from skbipde.inference import residuals
+from skbipde.inference.interface import InverseProblem
 from skbipde.inference.linear import Spectrum, diagonal, spectrum, times
 from skbipde.inference.local import Local
 from skbipde.inference.penalised import PenalisedLocal
@@ -22,10 +23,10 @@ _PRESSURE = 0.2
 def assess(
     fit: Solution,
     local: Local,
+    problem: InverseProblem,
     settings: Settings,
     unit: Array,
     seen: Array,
-    neighbours: Array,
     noise_dof: Array,
     redundancy: Array,
     check: Comparison,
@@ -54,6 +55,11 @@ def assess(
     serious = ((hidden > _SERIOUS) & (size > 1e-4)) | (size > _SERIOUS)
     above_stated = settings.noise.stated & np.isfinite(noise_dof)
     patterned = (redundancy > 1) | lumpy | (count < 0.9 * seen)
+    if (followed := problem.followed()).any():
+        # That a series misses a kink in a measured side says nothing against the equation.
+        rest = np.where(followed, np.nan, kept)
+        uneven = residuals.rms(rest) > 2 * residuals.robust_rms(rest)
+        patterned &= (residuals.redundancy(rest, problem.neighbours) > 1.5) | uneven
     if isinstance(local, PenalisedLocal):
         # Detail finer than the basis always leaves a few large residuals.
         patterned &= (redundancy > 2) | (size > _GROSS)
@@ -61,7 +67,7 @@ def assess(
     fit.unresolved = check.serious
     fit.noisier = above_stated & ~patterned
     fit.misfit = (patterned | above_stated) & serious & (fit.unresolved | ~solver_error)
-    spike = residuals.lone_spike(kept, neighbours, np.maximum(8 * typical, 0.05))
+    spike = residuals.lone_spike(kept, problem.neighbours, np.maximum(8 * typical, 0.05))
     fit.wild = np.where(spike >= 0, spike, fit.wild)
     fit.misfit |= fit.wild >= 0
 

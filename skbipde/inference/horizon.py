@@ -1,5 +1,7 @@
 """Fit the early part of a run first, where a poor start still resembles the data."""
 
+from typing import Any
+
 import numpy as np
 
 from skbipde._typing import Array
@@ -19,7 +21,7 @@ def reach(problem: InverseProblem, residual: Array, solved: Array, before: Array
     count = problem.shape[0]
     width = m // count
 
-    def leading(flags: Array) -> Array:
+    def leading(flags: Any) -> Array:
         return np.c_[flags, np.zeros(n, bool)].argmin(axis=1)
 
     miss = residuals.rms(np.where(solved, residual, np.nan).reshape(-1, width)).reshape(n, count)

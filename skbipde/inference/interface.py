@@ -67,6 +67,9 @@ class InverseProblem(Protocol):
     def informative(self, exact: bool) -> Array:
         """Mark the columns of `data` that test the solution, and are not simply copied into it."""
 
+    def followed(self) -> Array:
+        """Mark the columns of `data` on a measured side that is too long for its curve to match."""
+
     def guesses(self, data: Array) -> Array:
         """Propose coefficients from the data alone, with shape (n_guesses, n, k)."""
 

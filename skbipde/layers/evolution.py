@@ -156,7 +156,9 @@ class Evolution(Decoder):
     def _batch(self, count: int) -> int:
         """Choose between two batch sizes, since each compiles on its own."""
         small = 1 if self.grid.size > 4000 else 8 if self.grid.size <= 130 else 4
-        large = 2 ** int(np.log2(np.clip(_POINTS_PER_CALL / self.grid.size, 4, 64)))
+        large = 2 ** int(
+            np.log2(np.clip(_POINTS_PER_CALL / self.grid.size, 4 if small == 1 else 16, 64))
+        )
         return small if count <= (12 * small if small > 1 else 2) else large
 
     def _run(self, size: int, *arrays: Array) -> Array:
