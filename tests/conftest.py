@@ -12,23 +12,25 @@ from skbipde.datasets import make_burgers_run, make_poisson_1d
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("seeded")
 
-FIGURES = []
+# Workers inherit this. With a thread pool in each, they would crowd each other off the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_terminal_summary(terminalreporter):
-    if FIGURES:
+    reports = [r for kind in ("passed", "failed") for r in terminalreporter.stats.get(kind, [])]
+    lines = [f"{r.head_line}: {name} = {text}" for r in reports for name, text in r.user_properties]
+    if lines:
         terminalreporter.section("measured figures")
-        for line in FIGURES:
-            terminalreporter.line(line)
+        terminalreporter.line("\n".join(sorted(lines)))
 
 
 @pytest.fixture
-def figure(request):
+def figure(record_property):
     """Record a measured value for the summary, and hand it back."""
 
     def record(name, value):
         text = np.array2string(np.asarray(value), formatter={"float": "{:.6g}".format})
-        FIGURES.append(f"{request.node.name}: {name} = {text}")
+        record_property(name, text)
         return value
 
     return record

@@ -90,6 +90,7 @@ class Damping(Term):
 
 
 @pytest.mark.filterwarnings("ignore::skbipde.MisfitWarning")  # The search tries a poor equation.
+@pytest.mark.slow
 def test_a_search_over_equations_finds_a_users_own_term(ring):
     X, fuller = (
         np.r_[drifting(decay=0.8), drifting(0.2, decay=0.8)],

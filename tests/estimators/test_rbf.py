@@ -27,6 +27,7 @@ def test_the_encoder_gives_ordered_seeds_that_gather_at_the_front(run, fitted):
     assert (np.abs(seeds) < 0.25).sum() >= 8  # Evenly spaced ones would be 5.
 
 
+@pytest.mark.slow
 def test_noise_and_gaps_get_an_error_bar(run, fitted, rng):
     X = run.data + 0.01 * rng.normal(size=(6, *run.data.shape[1:]))
     X[rng.random(X.shape) < 0.2] = np.nan
@@ -45,6 +46,7 @@ def test_simulate_matches_the_exact_solution(run, fitted):
     np.testing.assert_allclose(fitted.simulate([0.02, 1], run.data)[0], exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_scattered_sensors_and_boundary_values_in_any_units(rng):
     x, t = rng.uniform(-1, 1, 40), np.linspace(0, 1, 21)
     X = 1e-6 * travelling_front(x, t)[None]

@@ -90,6 +90,7 @@ def test_a_noisy_pipeline_cross_validates_with_no_labels(rod, routing):
 
 
 @physics_warnings
+@pytest.mark.slow
 def test_a_parallel_search_with_a_lambda_picks_a_rich_enough_basis():
     case = make_poisson_2d(4, n_x=12, noise=1e-4, random_state=0)
     params = {**case.params, "source": lambda x, y: x + y, "basis": Zernike()}
@@ -99,6 +100,7 @@ def test_a_parallel_search_with_a_lambda_picks_a_rich_enough_basis():
     np.testing.assert_allclose(search.predict(case.data)[:, 2:4], case.target, atol=0.03)
 
 
+@pytest.mark.slow
 def test_scores_are_comparable_across_p(run):
     X = make_windows(run.data[0], 5, 4)
     pipeline = make_pipeline(

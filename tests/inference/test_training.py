@@ -44,7 +44,7 @@ def test_labels_are_never_learned_from(quick, rod, rng):
 
 
 @pytest.mark.filterwarnings("ignore:The encoder alone")
-@pytest.mark.parametrize("encoder", ["auto", small_cnn])
+@pytest.mark.parametrize("encoder", ["auto", pytest.param(small_cnn, marks=pytest.mark.slow)])
 def test_only_the_seed_decides_and_global_state_is_untouched(quick, rod, encoder):
     def state():
         return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
