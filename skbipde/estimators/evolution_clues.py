@@ -89,7 +89,7 @@ def for_terms(model: "PDEModel", sample: Array) -> str:
     ):
         return (
             'u jumps from one end of the domain to the other, but boundary is "periodic". Set it '
-            'to "data", or state the conditions on the sides.'
+            'to "data", or state the conditions on the sides. A transposed run looks so too.'
         )
 
     def unexplained(data: Array) -> float:

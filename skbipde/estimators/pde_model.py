@@ -23,6 +23,7 @@ from skbipde.problem.grid import Grid
 
 _MAX_POINTS = {1: 2100, 2: 20_000}  # The finest grid that is chosen unasked.
 _FRAMES = 600  # With more times than this, the coarsest solver reports at only this many.
+_WEAK_VALUES = 6e4  # Of each sample, for its first guess.
 
 
 class PDEModel(EvolutionModel):
@@ -41,13 +42,9 @@ class PDEModel(EvolutionModel):
         self.equation, known = params["equation"], np.array([0.0, 1.0])
         if self.initial is not None:
             self.initial = self._as_start(self.initial)
-            known = np.r_[
-                self.stated_start(self.grid),
-                self.edges.values(self.grid)[
-                    self.edges.count(self.grid, self.edges.stated)[self.grid.edge] > 0
-                ],
-            ]
-        self.follow(Plan((known.min(), known.max() if np.ptp(known) else known.max() + 1)))
+            stated = self.edges.count(self.grid, self.edges.stated)[self.grid.edge] > 0
+            known = np.r_[self.stated_start(self.grid), self.edges.values(self.grid)[stated]]
+        self.follow(Plan((known.min(), known.max() + (np.ptp(known) == 0))))
         self.trainer()  # Built now, so that a term that does not fit is reported at once.
 
     def _as_start(self, initial: Any) -> Any:
@@ -55,9 +52,8 @@ class PDEModel(EvolutionModel):
         if self.sensors is None or callable(initial) or self.grid.n_dims > 1:
             return as_function(initial, self.grid, "initial")
         values, order = finite(initial, "initial"), np.argsort(self.sensors[:, 0])
-        if values.shape != order.shape or (
-            self.params["grid_shape"] and values.shape == self.grid.shape
-        ):
+        on_grid = self.params["grid_shape"] is not None and values.shape == self.grid.shape
+        if on_grid or values.shape != order.shape:
             return as_function(initial, self.grid, "initial")
         return lambda x: np.interp(x, self.positions[order, 0], values[order])
 
@@ -103,9 +99,9 @@ class PDEModel(EvolutionModel):
         self.tolerances = np.full(len(factors) - 1, 2e-5 if grid.periodic else 3e-4)
 
     def frames(self, level: int) -> Array:
-        """Thin very dense times, since the solution can be interpolated between them."""
+        """Thin very dense times where measured sides add hundreds of columns to the Jacobian."""
         count, t = int(_FRAMES * self.fineness[level] ** 0.5), self.times
-        if len(t) <= count or self.restarts:
+        if len(t) <= count or not self.edges.measured:
             return super().frames(level)
         # Follow the data's own density, and that of the sides' series, which crowds at the ends.
         even, places = np.linspace(0, 1, count), np.arange(len(t))
@@ -120,9 +116,8 @@ class PDEModel(EvolutionModel):
         )
 
     def _decoder(self, level: int, sensors: Array) -> Evolution:
-        tolerance = (1e-6 if self.grid.periodic else 1e-5 * self.grid.n_dims**2) / self.fineness[
-            level
-        ] ** 2.5
+        coarsest = 1e-6 if self.grid.periodic else 1e-5 * self.grid.n_dims**2
+        tolerance = coarsest / self.fineness[level] ** 2.5
         grid, times = self.grids[level], self.times[self.frames(level)]
         return self._layer(
             grid, times, sensors, tolerance=tolerance, restarts=self.restarts, name="decoder"
@@ -200,15 +195,10 @@ class PDEModel(EvolutionModel):
 
     def guesses(self, data: Array) -> Array:
         """Propose the weak form's answers, and what is typical of the training samples."""
-        unknowns, typical, faint = (
-            self.unknowns,
-            np.asarray(self.plan.typical),
-            np.asarray(self.plan.faint),
-        )
-        balance = Balance(self, data, 1e5 if len(data) < 8 else 3e4)
-        coef = unknowns.uniform(
-            scouting.weak_fit(self, balance, typical, np.abs(typical) + faint)[0]
-        )
+        unknowns, typical = self.unknowns, np.asarray(self.plan.typical)
+        size = np.abs(typical) + self.plan.faint
+        balance = Balance(self, data, _WEAK_VALUES)
+        coef = unknowns.uniform(scouting.weak_fit(self, balance, typical, size)[0])
         guesses = [coef, np.broadcast_to(unknowns.uniform(typical[None]), coef.shape)]
         if len(typical) < coef.shape[1] <= 32:
             size, free = diagonal(self.metric(coef, data)) ** -0.5, np.zeros(coef.shape[1], bool)

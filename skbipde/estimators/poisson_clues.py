@@ -61,12 +61,11 @@ def _scale_is_free(model: "PoissonModel") -> bool:
     field = model.field
     if model.trainer().driven or model.edges.exchange:
         return False
-    coef = field.nearest(np.array([1.0, 2.0]) if field.log else np.zeros(1))
-    left = coef[-1] @ field.functions + field.offset
-    if field.log:
-        return bool(
-            np.ptp(left - coef[0] @ field.functions - field.offset) < 1e-9 < np.ptp(coef, 0).max()
-        )
+    if field.log:  # D can be scaled if the basis holds a constant,
+        one = np.diff(field.nearest(np.exp([0.0, 1.0])), axis=0) @ field.functions
+        return bool(np.abs(one - 1).max() < 1e-9)
+    # or, without the logarithm, if it holds the offset.
+    left = field.nearest(np.zeros(1)) @ field.functions + field.offset
     return bool(np.abs(left).max() <= 1e-9 * np.abs(field.offset).max())
 
 

@@ -67,7 +67,8 @@ class PoissonModel(GridModel):
         self.penalty = self.field.penalty(kind, alpha) if kind else None
         self.canvas = make_canvas(self.field, self.positions, self.neighbours)
         self._set_ladder(params["oversample"])
-        self.affine(0)  # Built now, so that a function that does not fit is reported at once.
+        # Built now, so that a function that does not fit is reported at once.
+        self.trainer(), self.affine(0)
 
     def _check_grid(self, basis: Any, penalty: str | None) -> None:
         grid, k = self.grid, len(self.names)
@@ -97,9 +98,8 @@ class PoissonModel(GridModel):
         self.grids = [self.grid.refined(int(f)) for f in (*factors, last)]
         # The corners of a piecewise D slow convergence, and its cells are a coarse model anyway.
         rough = self.penalty is not None or (self.trainer().medium.cuts and self.grid.n_dims > 1)
-        self.tolerances = (2e-3 if rough else 2e-5) * np.array(factors, dtype=float) ** (
-            1 if rough else 1.5
-        )
+        coarsest, growth = (2e-3, 1.0) if rough else (2e-5, 1.5)
+        self.tolerances = coarsest * np.array(factors) ** growth
         self.native = self.sensors is None and factors[0] == 1
 
     def _decoder(self, level: int, sensors: Array) -> FiniteDifferencePoisson:
@@ -118,6 +118,8 @@ class PoissonModel(GridModel):
             "offset": self.field.known,
             "boundary": {side: Robin(*pair) for side, pair in self.edges.fluxes.items()},
             "log": self.field.log,
+            # An array that balances on its own grid does so only roughly once interpolated.
+            "strict": grid == self.grid,
         }
         return FiniteDifferencePoisson(grid, **stated | changes, sensors=sensors, name="decoder")
 

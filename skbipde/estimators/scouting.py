@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from skbipde.estimators.pde_model import PDEModel
 
 _PILOTS, _STARTS, _FINALISTS = 5, 48, 3
-_MAX_SEGMENTS, _SHORTEST_SEGMENT = 32, 3
+_MAX_SEGMENTS, _SHORTEST_SEGMENT = 64, 3
 _DRIFT = 0.2  # Of the signal. A guess that stays this near the data can be refined.
 
 
@@ -134,16 +134,11 @@ def _starts(model: "PDEModel", runs: Array) -> Array:
         starts = np.transpose(picks)
     starts = np.where(model.unknowns.positive, np.abs(starts), starts)
     for column, slot in zip(starts.T, model.unknowns.slots, strict=True):
-        if slot.unknown.basis is None:
-            ends = model.lower[slot.columns.start], model.upper[slot.columns.start]
-            low, high = np.exp(np.clip(ends, -300, 300)) if slot.unknown.log else ends
-            inside = (
-                (low + high) / 2
-                if np.isfinite(high - low)
-                else np.clip(
-                    -column, 1.5 * low if low > 0 else low, 1.5 * high if high < 0 else high
-                )
-            )
+        ends = model.lower[slot.columns.start], model.upper[slot.columns.start]
+        if slot.unknown.basis is None and np.isfinite(ends).any():
+            low, high = np.exp(ends) if slot.unknown.log else ends
+            inside = low + np.abs(column) if np.isfinite(low) else high - np.abs(column)
+            inside = (low + high) / 2 if np.isfinite(high - low) else inside
             column[...] = np.where((column > low) & (column < high), column, inside)
     return np.where(starts == 0, 1e-3 / time, starts)
 
@@ -161,9 +156,9 @@ def _restarts(model: "PDEModel", data: Array, coef: Array) -> list[int]:
     """Cut a run into the fewest segments along which the guess stays near the data."""
     count, drifts, cuts = len(model.times), [], []
     most = min(_MAX_SEGMENTS if model.grid.n_dims == 1 else 4, (count - 1) // _SHORTEST_SEGMENT)
-    if not model.grid.periodic or most < 2 or len(model.frames(0)) < count:
+    if not model.grid.periodic or most < 2:
         return []
-    for segments in sorted({min(2**j, most) for j in range(6)}):
+    for segments in sorted({min(2**j, most) for j in range(7)}):
         cuts.append(np.linspace(0, count - 1, segments + 1).round().astype(int)[1:-1].tolist())
         # Repeats give every trial the same shapes, so that they share one compiled solver.
         model.cut(np.resize(cuts[-1], most - 1).tolist() if cuts[-1] else [])

@@ -22,7 +22,7 @@ def imagine(
 ) -> tuple[Array, Solution]:
     """Return blends of the samples `data`, to read side conditions from, and unknowns for them."""
     n = len(data)
-    size = max(data.shape[1], known.covariance[0].size)
+    size = max(data.shape[1], known.coef.shape[1] ** 2)
     count = int(min(_COUNT, _VALUES / size, 40 * n)) - n
     if n < _LEAST or count < n:
         return data[:0], known[:0]

@@ -17,6 +17,7 @@ from skbipde.inference.solution import Settings, Solution
 
 _FIRST_SURVEY, _FULL_SURVEY = 96, 1024
 _FIELD_SURVEY, _FIELD_EFFORT = 32, 1e9  # A rich field takes a second or more for each sample.
+_MANY = 64
 _SURVEY_VALUES = 8e6  # Long runs are surveyed in smaller numbers.
 
 
@@ -47,17 +48,17 @@ def take_survey(
 ) -> Survey:
     """Survey a few samples if they are clean, and many if they are not or noise is `stated`."""
     limit = int(np.clip(_SURVEY_VALUES / data.shape[1], 32, _FULL_SURVEY))
-    if problem.canvas is not None:
-        k = len(problem.names)
+    k = len(problem.names)
+    if rich := problem.canvas is not None or k > _MANY:
         limit = int(np.clip(_FIELD_EFFORT / k**2 / max(k, data.shape[1]), 4, _FIELD_SURVEY))
     order = rng.permutation(len(data))[:limit]
     first, settings = order[:_FIRST_SURVEY], Settings(robust=robust)
-    whole = problem.canvas is None  # A population is learned from the matrices.
+    whole = not rich  # A population is learned from the matrices.
     survey = Survey(first, invert(problem, data[first], settings, matrices=whole), settings)
     if survey.solution.failed.all():
         causes = " ".join(problem.explain(data[first[0]], failed=True))
         raise ValueError(f"The solver found no solution for any sample. {causes}")
-    survey.direct = _self_sufficient(problem, data, survey, rng)
+    survey.direct = not (rich or problem.imagines) and _self_sufficient(problem, data, survey, rng)
     if len(order) > len(first) and (stated or not survey.direct):
         survey.rows, survey.solution = order, survey.solution[np.arange(len(order)) % len(first)]
         survey.solution[len(first) :] = invert(
@@ -72,10 +73,10 @@ def take_survey(
     if problem.penalty is not None:
         strength, alpha = (float(np.median(each)) for each in (known.strength, known.alpha))
         settings = replace(settings, strength=strength, alpha=alpha)
-    elif problem.canvas is None:
+    elif not rich:
         metric = problem.metric(known.coef, data[rows]).mean(axis=0)
         settings = replace(settings, population=learn_population(known, metric))
-    if not (survey.direct or problem.canvas or problem.penalty) and (
+    if not (survey.direct or rich or problem.penalty) and (
         settings.population or noise.stated or np.median(known.dof) < 30
     ):
         # The prior and the pooled noise level give better points to linearise about.
@@ -97,13 +98,7 @@ def _self_sufficient(
     """Say whether the coarse solver's error on the data is small beside their variety."""
     known, samples = survey.solution, data[survey.rows]
     clean = known.exact & ~known.failed & (known.relative_misfit < 1e-4)
-    if (
-        len(samples) < 2
-        or problem.canvas
-        or problem.imagines
-        or not clean.all()
-        or np.isnan(data).any()
-    ):
+    if len(samples) < 2 or not clean.all() or np.isnan(data).any():
         return False
     if problem.states(known.coef[:1], samples[:1], 0).shape[1] != data.shape[1]:
         return False

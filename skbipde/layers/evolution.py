@@ -64,8 +64,7 @@ class Evolution(Decoder):
         }
         moments = int(max(_MOMENTS, 2 * len(self.times)) * max(1, 1e-6 / tolerance) ** 0.25)
         space = Fourier.of(grid) if periodic else Differences.of(grid, boundary, span, moments)
-        trial = np.random.default_rng(0).uniform(u_range[0], u_range[1], (2, *grid.shape))
-        state = space.state(tf.constant(trial), tf.constant(span, tf.float64))
+        state = space.state(tf.ones((2, *grid.shape), tf.float64), tf.constant(span, tf.float64))
         rates = fingerprint(Rates.of(equation, grid, span, moments, u_range), state, self.n_coef)
         if not periodic:
             _check_fluxes(rates, state, self.n_coef, read_sides(boundary, grid)[1])

@@ -65,6 +65,9 @@ class FiniteDifferencePoisson(Decoder):
         The flux sides. Any other side takes its values from the input.
     log : bool, default=False
         Whether the sum is log D.
+    strict : bool, default=True
+        With `Neumann` on every side, refuse fluxes that do not balance the source. Otherwise, as
+        with any small remainder, the excess is drawn off evenly.
     **kwargs
         Passed to `keras.layers.Layer`.
     """
@@ -81,6 +84,7 @@ class FiniteDifferencePoisson(Decoder):
         *,
         boundary: Any = "data",
         log: bool = False,
+        strict: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(grid, sensors, **kwargs)
@@ -92,7 +96,7 @@ class FiniteDifferencePoisson(Decoder):
         stated = read_sides(boundary, grid)[1]
         fluxes = {side: _along(grid, side, *pair) for side, pair in stated.items()}
         sides, kinks = Sides.of(grid, fluxes), medium.kinks
-        if sides.volume is not None:
+        if sides.volume is not None and strict:
             check_balance(sources, {side: q for side, (_, q) in stated.items()}, grid)
         values = np.array([density(each, grid, grid, kinks) for each in sources])
         exchange = sides.volume is not None or any(face is not None for face in sides.outer)
@@ -207,7 +211,9 @@ class FiniteDifferencePoisson(Decoder):
         boundary = {
             side: Robin(*map(np.array, pair)) for side, pair in config.pop("fluxes").items()
         }
-        return super().from_config({**config, "basis": medium, "boundary": boundary})
+        return super().from_config(
+            {**config, "basis": medium, "boundary": boundary, "strict": False}
+        )
 
 
 def _medium(grid: Grid, basis: Any, offset: Any, log: bool) -> Medium:

@@ -14,6 +14,11 @@ from skbipde.problem.grid import Grid
 from skbipde.problem.terms import Source, Term
 from skbipde.problem.unknown import Unknown
 
+_TENSORS = (
+    " It must take u and each of its coefficients by name, and work on tensors: use tf.exp for "
+    "np.exp, and tf.where for if."
+)
+
 
 @dataclass(frozen=True)
 class Program:
@@ -78,7 +83,8 @@ class BoundRates:
     terms: list[Term]
     coefficients: list[list[coefficients.Bound]]
 
-    def _each(self, state: State) -> Any:
+    def each(self, state: State) -> Any:
+        """Give each term with the values of its coefficients."""
         for term, bound in zip(self.terms, self.coefficients, strict=True):
             pairs = [at(state.u, tf.reshape(state.t, [-1])) for at in bound]
             state.faces |= {id(values): faces for values, faces in pairs if faces is not None}
@@ -87,7 +93,7 @@ class BoundRates:
     def total(self, state: State, skip: Any = ()) -> Tensor:
         """Return u_t, less the terms whose numbers are in `skip`."""
         rates = (
-            term.rate(state, **c) for i, (term, c) in enumerate(self._each(state)) if i not in skip
+            term.rate(state, **c) for i, (term, c) in enumerate(self.each(state)) if i not in skip
         )
         return sum((tf.cast(rate, tf.float64) for rate in rates), tf.zeros_like(state.u))
 
@@ -96,52 +102,51 @@ class BoundRates:
         like = tf.zeros((1,) * len(state.u.shape), tf.float64)
         return [
             {key: like + value for key, value in term.stiff(state, **c).items()}
-            for term, c in self._each(state)
+            for term, c in self.each(state)
         ]
 
     def is_sound(self, state: State) -> Tensor:
         """Say in which rows no coefficient is negative that must be positive."""
         sound, axes = tf.ones(tf.shape(state.u)[:1], tf.bool), list(range(1, len(state.u.shape)))
-        for term, values in self._each(state):
+        for term, values in self.each(state):
             for name in term.positive:
                 sound &= tf.reduce_all(values[name] >= 0, axes)
         return sound
 
 
 def fingerprint(rates: Rates, state: State, n_coef: int) -> Rates:
-    """Try each term at once on `state`, and key the program by what it computes there.
+    """Try each term at once on `state`, and key the program by the graphs that the terms trace.
 
     A function alone would be a poor key, since a global that it reads may have changed.
     """
-    rng, key = np.random.default_rng(0), []
-    bound = rates.bind(tf.constant(rng.uniform(0.1, 0.2, (state.u.shape[0], n_coef))))
-    for term, given in bound._each(state):
-        values = {n: tf.constant(rng.uniform(0.5, 1, c.shape)) for n, c in given.items()}
-
-        def run(u: Tensor, term: Term = term, values: Any = values) -> Any:
-            trial = type(state)(state.space, u, state.t)
-            return term.rate(trial, **values) + tf.zeros_like(u), term.stiff(trial, **values)
-
+    bound, key = rates.bind(tf.ones((state.u.shape[0], n_coef), tf.float64)), []
+    for term, values in bound.each(state):
         try:
-            # Traced, as in the solver: NumPy's functions would pass on eager tensors alone.
-            tf.function(lambda u, run=run: run(u), autograph=False).get_concrete_function(state.u)
-            rate = run(state.u)[0].numpy()
+            traced = _trace(term, state, values)
         except Exception as error:
+            reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
             raise ValueError(
-                f"The term {term.text()} cannot be evaluated. {type(error).__name__}: "
-                f"{str(error).splitlines()[0] if str(error) else ''}"
-                + (_TENSORS if not isinstance(error, ValueError) else "")
+                f"The term {term.text()} cannot be evaluated. {reason}"
+                + ("" if isinstance(error, ValueError) else _TENSORS)
             ) from error
-        if rate.shape != state.u.shape:
-            raise ValueError(
-                f"The term {term.text()} gives shape {rate.shape}, and u has {state.u.shape}."
-            )
-        settings = {n: v for n, v in vars(term).items() if callable(v) and n not in given}
-        key.append((type(term), tuple(given), tuple(settings.values()), hash(rate.tobytes())))
+        if (shape := traced.structured_outputs[0].shape) != state.u.shape:
+            raise ValueError(f"The term {term.text()} gives shape {shape}, not that of u.")
+        graph = traced.graph.as_graph_def().SerializeToString(deterministic=True)
+        captured = [
+            np.asarray(each).tobytes()
+            for each in traced.captured_inputs
+            if each.dtype != tf.resource
+        ]
+        key.append((type(term), tuple(values), graph, *captured, *map(id, traced.variables)))
     return rates._replace(program=Program(rates.program.terms, tuple(key)))
 
 
-_TENSORS = (
-    " It must take u and each of its coefficients by name, and work on tensors: use tf.exp for "
-    "np.exp, and tf.where for if."
-)
+def _trace(term: Term, state: State, values: dict[str, Tensor]) -> Any:
+    def run(space: Any, u: Tensor, t: Tensor, values: dict[str, Tensor]) -> Any:
+        trial = type(state)(space, u, t)
+        stiff = {str(key): c for key, c in term.stiff(trial, **values).items()}
+        return term.rate(trial, **values) + tf.zeros_like(u), stiff
+
+    return tf.function(run, autograph=False).get_concrete_function(
+        state.space, state.u, state.t, values
+    )

@@ -58,6 +58,13 @@ def test_a_sealed_domain_is_solved_up_to_its_constant(log):
     np.testing.assert_allclose(est.simulate(est.predict(X)), X - 300, atol=2e-3)
 
 
+def test_a_source_array_need_balance_only_on_its_own_grid():
+    source = np.exp(3 * x[::12]) - np.trapezoid(np.exp(3 * x[::12]), x[::12])
+    est = PoissonInverseRegressor((0, 1), source=source, boundary=Neumann(0), grid_shape=9)
+    coarse, fine = (est.set_params(oversample=n).simulate([1.0]) for n in (1, 4))
+    np.testing.assert_allclose(fine, coarse, atol=0.03 * np.ptp(coarse))
+
+
 def test_experiments_share_one_medium_and_keep_their_own_boundary_values(rng):
     X = np.array([[x * (1 - x) / 4 + 1, -x * (1 - x) / 2 + 3 * x]])
     est = PoissonInverseRegressor((0, 1), source=[1.0, -2.0])

@@ -97,7 +97,7 @@ def test_every_term_is_second_order_in_space(n_dims, sides):
         )
         return np.abs(miss(layer, coef)).max()
 
-    assert observed_order([error(24), error(48)]) == pytest.approx(
+    assert observed_order([error(96 // n_dims**2), error(192 // n_dims**2)]) == pytest.approx(
         FiniteDifferenceEvolution.order, abs=0.25
     )
 
@@ -155,6 +155,17 @@ def test_a_row_that_blows_up_is_nan_from_then_on_and_spoils_no_other():
     )
     u = layer.solve(np.array([[1.0], [-1]]), np.ones((2, 4)))[:, ::4]
     np.testing.assert_allclose(u, [[1, 2, np.nan], [1, 2 / 3, 1 / 3]], 1e-4)
+
+
+def test_equal_equations_share_their_compiled_code():
+    def program(length, c):
+        equation = Diffusion(c) + Reaction(lambda u, r: r * u, r=Unknown("r"))
+        grid = Grid((0, length), 8, True)
+        return SpectralEvolution(
+            grid, equation, [0, length], u_range=(0, c)
+        ).operators.rates.program
+
+    assert program(1, 0.5) == program(2, 3.0)
 
 
 def test_a_changed_global_in_a_reaction_is_not_missed():
