@@ -58,8 +58,7 @@ class Fitted:
                 )
         recipe = Recipe(*(params[each.name] for each in fields(Recipe)))
         data = X.reshape(len(X), -1)
-        plan = problem.prepare(data) if previous is None else previous.plan
-        problem.follow(plan)
+        plan = problem.prepare(data, previous.plan if previous else None)
         learned, survey = learn(problem, data, recipe, rng, previous.learned if previous else None)
         surveyor, (rows, known) = problem.surveyor(), survey.sound()
         found = diagnosis.findings(surveyor, data[survey.rows], survey.solution, survey.rows)

@@ -81,8 +81,11 @@ class GridModel(ABC):
         """Return the problem that `simulate` solves. Its curves are the first of this one's."""
         return self.surveyor()
 
-    def prepare(self, data: Array) -> Any:
-        """Return, as plain data, whatever the problem has to learn from the training samples."""
+    def prepare(self, data: Array, earlier: Any) -> Any:
+        """Learn what the problem needs from the training samples, and return it as plain data.
+
+        `earlier` is that of a fit whose encoder goes on training, or None.
+        """
         return None
 
     def follow(self, plan: Any) -> None:  # noqa: B027

@@ -61,9 +61,11 @@ class PDEModel(EvolutionModel):
         """Return the stated start state, with any step kept in its place between two points."""
         return cell_averages(self.initial, grid, "initial")
 
-    def prepare(self, data: Array) -> dict[str, Any]:
+    def prepare(self, data: Array, earlier: Any) -> dict[str, Any]:
         """Scout the training samples, and return the plan as plain data."""
-        self.follow(plan := scouting.scout(self, data))
+        plan = scouting.scout(self, data)
+        # The encoder's outputs for a function of u hold only on the range that it learned.
+        self.follow(plan := replace(plan, u_range=earlier["u_range"]) if earlier else plan)
         return asdict(plan)
 
     def follow(self, plan: Any) -> None:

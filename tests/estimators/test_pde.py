@@ -81,6 +81,11 @@ def test_a_saved_estimator_with_a_lambda_answers_alike():
     assert pickle.loads(pickle.dumps(est)).predict(X) == est.predict(X) == pytest.approx(0.8, 1e-6)
 
 
+def test_a_warm_start_scouts_its_own_problem(ring):
+    est = pickle.loads(pickle.dumps(ring)).set_params(warm_start=True, dt=1e5, epochs=1)
+    np.testing.assert_allclose(est.fit(drifting()).predict(drifting()), [[3e-7, 2e-6]], 1e-6)
+
+
 class Damping(Term):
     def __init__(self, k):
         self.k = k

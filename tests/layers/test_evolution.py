@@ -89,11 +89,12 @@ def test_every_term_is_spectrally_accurate(n_dims):
 )
 def test_every_term_is_second_order_in_space(n_dims, sides):
     equation, coef = manufactured(n_dims, periodic=False)
+    tolerance = (1e-11, 1e-8)[n_dims - 1]  # The error in time has to stay below that in space.
 
     def error(n):
         grid, times = Grid([(0.3, 2), (0, 1)][:n_dims], (n + 1,) * n_dims), np.linspace(0, 0.6, 13)
         layer = FiniteDifferenceEvolution(
-            grid, equation, times, boundary=SIDES[sides], tolerance=1e-8
+            grid, equation, times, boundary=SIDES[sides], tolerance=tolerance
         )
         return np.abs(miss(layer, coef)).max()
 
