@@ -3,16 +3,20 @@
 Every module that needs either library takes it from here, so that the backend is checked first.
 """
 
+import hashlib
+import multiprocessing
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, wraps
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from skbipde._typing import Array
 
-__all__ = ["batched", "compiled", "keras", "tf"]
+__all__ = ["batched", "compiled", "graph_key", "in_halves", "keras", "tf"]
 
 
 def _require_tensorflow(backend: str) -> None:
@@ -35,19 +39,39 @@ import tensorflow as tf  # noqa: E402
 
 _require_tensorflow(keras.backend.backend())
 
+
+def _share_cores() -> None:
+    """In a pool's worker, and nowhere else, keep TensorFlow to the threads that the pool allots.
+
+    joblib and Dask state them in OMP_NUM_THREADS, which TensorFlow ignores. A user's choice stands.
+    """
+    allotted, threading = os.environ.get("OMP_NUM_THREADS", ""), tf.config.threading
+    if multiprocessing.parent_process() is None or not allotted.isdigit():
+        return
+    for kind in ("intra", "inter"):
+        chosen = getattr(threading, f"get_{kind}_op_parallelism_threads")()
+        if not chosen and f"TF_NUM_{kind.upper()}OP_THREADS" not in os.environ:
+            with suppress(RuntimeError):  # Other code has started TensorFlow, and it is too late.
+                getattr(threading, f"set_{kind}_op_parallelism_threads")(int(allotted))
+
+
+_share_cores()
+
 _POINTS_PER_CALL = 2**14  # Larger batches fall out of the processor's cache.
+_FEW_ROWS = 16
 
 
 class _Slot(tuple[Any, ...]):
     """Stands for an array of one shape and type among a kernel's arguments."""
 
 
-def _describe(value: Any, arrays: list[Any]) -> Any:
+def _describe(value: Any, arrays: list[Any], any_length: bool) -> Any:
     if isinstance(value, tuple):
-        return (type(value), *(_describe(item, arrays) for item in value))
+        return (type(value), *(_describe(item, arrays, any_length) for item in value))
     if isinstance(value, np.ndarray | np.generic | tf.Tensor):
         arrays.append(value)
-        return _Slot((tuple(value.shape), tf.as_dtype(value.dtype)))
+        free = any_length and isinstance(value, np.ndarray)
+        return _Slot(((None,) * free + tuple(value.shape)[free:], tf.as_dtype(value.dtype)))
     return value
 
 
@@ -77,20 +101,58 @@ def _trace(kernel: Callable[..., Any], description: Any, xla: bool) -> Any:
     return tf.function(flat, jit_compile=xla, autograph=False).get_concrete_function(*specs)
 
 
-def compiled(kernel: Callable[..., Any], xla: bool = True) -> Callable[..., Any]:
+def compiled(
+    kernel: Callable[..., Any], xla: bool = True, any_length: bool = False
+) -> Callable[..., Any]:
     """Compile a pure function, and share the result between all fits in the process.
 
     Arguments are arrays, tensors, (named) tuples of them, or hashable constants. A new shape or
     constant compiles again and new values do not, so a kernel takes its problem as arguments.
+    With `any_length`, one graph serves NumPy arrays with any number of rows.
     """
 
     @wraps(kernel)
     def call(*args: Any) -> Any:
         arrays: list[Any] = []
-        function = _trace(kernel, _describe(args, arrays), xla)
+        function = _trace(kernel, _describe(args, arrays, any_length), xla)
         return function(*(a if isinstance(a, tf.Tensor) else tf.constant(a) for a in arrays))
 
     return call
+
+
+def in_halves(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Within a graph, apply a row-wise XLA function to both halves of a batch at once.
+
+    The steps of a small solver are too short for XLA to share between cores.
+    """
+    first = tf.nest.flatten(arrays)[0]
+    if first.shape[0] is not None and first.shape[0] < _FEW_ROWS:
+        return function(*arrays)
+    n = first.shape[0] or tf.shape(first)[0]
+    half = (n + 1) // 2  # The halves of an odd batch overlap, so that they share one shape.
+    parts = [
+        function(*tf.nest.map_structure(itemgetter(rows), arrays))
+        for rows in (slice(half), slice(n - half, None))
+    ]
+    return tf.nest.map_structure(lambda a, b: tf.concat([a, b[2 * half - n :]], 0), *parts)
+
+
+def graph_key(traced: Any) -> bytes:
+    """Return a key that traced functions share only if they compute the same, whatever the names.
+
+    The Python function would be a poor key, since a global that it reads may have changed.
+    """
+    graph, key = traced.graph.as_graph_def(), hashlib.blake2b()
+    number = {node.name: str(i) for i, node in enumerate(graph.node)}
+    for node in graph.node:
+        node.name = number[node.name]
+        for i, source in enumerate(node.input):
+            name = source.lstrip("^").partition(":")[0]
+            node.input[i] = source.replace(name, number[name], 1)
+    key.update(graph.SerializeToString(deterministic=True))
+    for each in traced.captured_inputs:
+        key.update(np.asarray(id(each) if each.dtype == tf.resource else each).tobytes())
+    return key.digest()
 
 
 def batched(function: Callable[..., Any], points: int, *arrays: Array) -> Array:

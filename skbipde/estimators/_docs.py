@@ -34,11 +34,16 @@ _SHARED = """encoder : str or callable, default="auto"
         Seeds the weights, the batches and the training noise.
     verbose : int, default=0
         Show a progress bar while training.
+    n_jobs : int, optional
+        Workers that share the refinement of many samples. None is 1, except within
+        `joblib.parallel_config`. Changing it needs no new fit.
+    max_memory : float, default=16.0
+        A problem is refused at once if one sample would need more than about this many GB.
 
     Attributes
     ----------
     encoder_ : keras.Model
-        Maps complete samples to coefficients, in the user's units.
+        Maps complete samples to coefficients, in the user's units. It runs without skbipde.
     decoder_ : skbipde.layers.Decoder
         The solver layer, on the coarsest grid that served the training samples.
     history_ : dict of lists
@@ -61,7 +66,9 @@ _SNAPSHOTS = """dt : float, default=0.001
     initial : "data", callable or grid array, default="data"
         The state at t = 0. "data" takes the start state from each sample.
     times : array of shape (n_snapshots,), optional
-        The times of the snapshots, in place of `dt`."""
+        The times of the snapshots, in place of `dt`.
+    max_steps : "auto" or int, default="auto"
+        The most time steps for one solve. "auto" allows as many as take several seconds."""
 
 _BURGERS = f"""domain : (float, float), default=(-1, 1)
         The ends of the interval. The grid includes both, except that a periodic one omits the

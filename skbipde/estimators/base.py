@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from copy import deepcopy
+from math import prod
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,9 +14,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbipde._random import generator
 from skbipde._typing import Array
-from skbipde.estimators import checks, persistence
+from skbipde.estimators import blockwise, checks, persistence
 from skbipde.estimators.fitted import Fitted
 from skbipde.inference.diagnosis import Diagnosis, standard_deviation
+from skbipde.inference.samples import Samples
 
 if TYPE_CHECKING:
     from skbipde.inference.solution import Solution
@@ -30,6 +32,7 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
     refine: bool
     warm_start: bool
     random_state: Any
+    n_jobs: int | None
     _fitted: Fitted
 
     @staticmethod
@@ -43,7 +46,8 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : array of shape (n_samples, ...)
-            Measured solutions, with NaN where a value is missing. One sample is enough.
+            Measured solutions, with NaN where a value is missing. One sample is enough. A
+            memory-mapped array is read a block at a time.
         y : array, optional
             Checked, and never learned from.
 
@@ -52,16 +56,44 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         self
             The fitted estimator. If `fit` raises an error, any earlier fit is kept.
         """
+        return self._fit(X, y, partial=False)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Go on training, on one batch of a stream.
+
+        Each call trains for `epochs` or, with "auto", for about a seventh of a whole fit. Up to 256
+        earlier samples are kept, and saved with the estimator, to be rehearsed beside the new ones.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, ...)
+            Measured solutions, laid out as in any earlier call. Hundreds at a time work best.
+        y : array, optional
+            Checked, and never learned from.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If this raises an error, any earlier fit is kept.
+        """
+        return self._fit(X, y, partial=True)
+
+    def _fit(self, X: Any, y: Any, partial: bool) -> Self:
         params = deepcopy(self.get_params(deep=False))
         checks.check_shared(params)
-        array = checks.check_data(X, self)
-        checks.check_unused_target(y, array)
-        problem = self._problem(params, array.shape[1:])
-        problem.screen(array)
-        previous = getattr(self, "_fitted", None) if self.warm_start else None
-        fitted, found = Fitted.train(params, problem, array, generator(self.random_state), previous)
+        previous = getattr(self, "_fitted", None) if partial or self.warm_start else None
+        if goes_on := partial and previous is not None:
+            data = Samples(self._check(X)[:].reshape(-1, *self._fitted.row_shape))
+        else:
+            data = checks.check_data(X, self)
+        checks.check_unused_target(y, data.array)
+        problem = self._problem(params, data.row_shape)
+        problem.screen(data)
+        train = Fitted.train_further if partial else Fitted.train
+        fitted, found = train(params, problem, data, generator(self.random_state), previous)
         _warn(found)
-        validate_data(self, X if hasattr(X, "columns") else array, skip_check_array=True)
+        if not goes_on:
+            validate_data(self, X if hasattr(X, "columns") else data.array, skip_check_array=True)
         self._adopt(fitted)
         return self
 
@@ -106,7 +138,7 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
             Only with `return_std`.
         """
         data = self._check(X)
-        answer, found = self._fitted.joint(data)
+        answer, found = self._fitted.joint(data[:])
         _warn(found)
         return (answer.coef[0], standard_deviation(answer)[0]) if return_std else answer.coef[0]
 
@@ -124,8 +156,10 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
             The solutions at the coefficients that `predict` gives.
         """
         data = self._check(X)
-        self._answer(data)
-        u = self._fitted.reconstruct(data, self.refine)
+        solution, u = blockwise.solve(self, data, blockwise.reconstruction, self.refine)
+        _warn(
+            self._fitted.findings(data, solution) if self.refine else self._fitted.encode(data)[1]
+        )
         if not self.refine and np.isnan(u).any():
             raise ValueError(
                 "The solver has no solution at the encoder's answer for sample "
@@ -156,21 +190,17 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         data = self._check(X)
         if y is not None:
-            coef = self._fitted.invert(data).coef if self.refine else self._fitted.propose(data)
+            coef = (
+                blockwise.solve(self, data)[0].coef if self.refine else self._fitted.propose(data)
+            )
             return float(r2_score(y, _squeeze(coef), sample_weight=sample_weight))
         weight = np.ones(len(data))
         if sample_weight is not None:
             weight = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
-            check_consistent_length(data, weight)
+            check_consistent_length(data.array, weight)
             valid = weight.ndim == 1 and weight.min() >= 0 and weight.any()
             checks.require(valid, "sample_weight", sample_weight, "non-negative, and not all zero")
-        problem = self._fitted.problem
-        baseline, u = problem.baseline(data), self._fitted.reconstruct(data, self.refine)
-        # A sample with no solution is explained no better than by the baseline.
-        error, total = (
-            weight @ np.nansum((data - guess) ** 2 * problem.informative(False), axis=1)
-            for guess in (np.where(np.isnan(u), baseline, u), baseline)
-        )
+        error, total = weight @ blockwise.solve(self, data, blockwise.squares, self.refine)[1]
         return float(1 - error / total) if total > 0 else 0.0
 
     def diagnose(self, X: Any) -> Diagnosis:
@@ -187,7 +217,7 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
             A printable report. It holds the warnings, and does not raise them.
         """
         data = self._check(X)
-        return self._fitted.diagnose(data)
+        return self._fitted.diagnose(data, blockwise.solve(self, data)[0])
 
     def _field(
         self, X: Any, field: Any, at: Array | None, return_std: bool, columns: slice = slice(None)
@@ -201,10 +231,12 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
 
         if not return_std:
             return values(self._answer(data))
-        solution, std = self._fitted.deviation(
-            data,
-            lambda coef, cov: field.deviation(coef[:, columns], cov[:, columns, columns], points),
-        )
+
+        def deviation(problem: Any, part: "Solution", block: Array) -> Array:
+            covariance = part.covariance[:, columns, columns]
+            return field.deviation(part.coef[:, columns], covariance, points)
+
+        solution, std = blockwise.solve(self, data, deviation)
         _warn(self._fitted.findings(data, solution))
         refined = values(solution.coef)
         answer = refined if self.refine else values(self._answer(data))
@@ -218,25 +250,27 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         self.coef_names_ = list(fitted.problem.names)
         self.noise_ = fitted.learned.settings.noise.level
 
-    def _check(self, X: Any) -> Array:
-        """Return the samples of `X` as flat rows."""
-        check_is_fitted(self)
-        checks.require(isinstance(self.refine, bool | np.bool_), "refine", self.refine, "a bool")
-        if hasattr(X, "columns") and len(self._fitted.row_shape) == 1:
+    def _check(self, X: Any) -> Samples:
+        """Check `X` against the fit, and the parameters that may change without a new one."""
+        if not hasattr(self, "_fitted"):
+            check_is_fitted(self)
+        checks.check_shared({"refine": self.refine, "n_jobs": self.n_jobs})
+        flat, named = len(self._fitted.row_shape) == 1, hasattr(X, "columns")
+        if named and flat:
             validate_data(self, X, reset=False, skip_check_array=True)
-        array, shape = checks.check_data(X, self), self._fitted.problem.shape
-        if not hasattr(X, "columns") and array.ndim == 2 and len(self._fitted.row_shape) == 1:
-            validate_data(self, array, reset=False, skip_check_array=True)
-        if array.shape[1:] not in (shape, (np.prod(shape),)):
+        data, shape = checks.check_data(X, self), self._fitted.problem.shape
+        if not named and flat and len(data.row_shape) == 1:
+            validate_data(self, data.array, reset=False, skip_check_array=True)
+        if data.row_shape not in (shape, (prod(shape),)):
             raise ValueError(
-                f"Each sample of X has shape {array.shape[1:]}, but {type(self).__name__} was "
+                f"Each sample of X has shape {data.row_shape}, but {type(self).__name__} was "
                 f"fitted on samples of shape {shape}. Pass X with shape (n_samples, "
                 f"{', '.join(map(str, shape))}), as X[None] for one sample, or fit again."
             )
-        self._fitted.problem.screen(array)
-        return array.reshape(len(array), -1)
+        self._fitted.problem.screen(data)
+        return data
 
-    def _answer(self, data: Array) -> Array:
+    def _answer(self, data: Samples) -> Array:
         """Return the coefficients (n, k) by the route that `refine` chooses, with its warnings."""
         if self.refine:
             return self._solution(data).coef
@@ -244,9 +278,9 @@ class BiPDEEstimator(RegressorMixin, BaseEstimator, ABC):
         _warn(found)
         return coef
 
-    def _solution(self, data: Array) -> "Solution":
+    def _solution(self, data: Samples) -> "Solution":
         """Return the answers with their covariance, and give the warnings."""
-        solution = self._fitted.invert(data)
+        solution = blockwise.solve(self, data)[0]
         _warn(self._fitted.findings(data, solution))
         if not self.refine:
             # The encoder's distance from the refined answer is an error on top of the noise's.

@@ -9,8 +9,10 @@ from skbipde._typing import Array
 from skbipde.estimators import burgers_clues, evolution_clues, weak_form
 from skbipde.estimators.checks import check_bounds, is_number, is_word, require
 from skbipde.estimators.evolution_model import EvolutionModel
+from skbipde.estimators.limits import step_limit
 from skbipde.estimators.timeline import read_timeline
 from skbipde.inference import residuals
+from skbipde.inference.samples import Samples
 from skbipde.layers.burgers import CompactBurgers
 from skbipde.layers.compact_derivative import MIN_POINTS
 
@@ -32,7 +34,8 @@ class BurgersModel(EvolutionModel):
         fit_gamma = is_word(self.gamma, "fit")
         require(fit_gamma or is_number(self.gamma), "gamma", self.gamma, 'a number or "fit"')
         self.names = ["nu", "gamma"] if fit_gamma else ["nu"]
-        super().__init__(params, read_timeline(params, shape, MIN_POINTS, (128,)), edge_terms=64)
+        timeline = read_timeline(params, shape, MIN_POINTS, (128,))
+        super().__init__(params, timeline, len(self.names), edge_terms=64)
         if self.edges.fluxes:
             raise ValueError(
                 f"boundary gives a flux on {list(self.edges.fluxes)}, but the Burgers solvers take "
@@ -70,13 +73,14 @@ class BurgersModel(EvolutionModel):
         self.tolerances = 2e-6 * np.array(self.substeps[:-1]) ** 1.5
 
     def _decoder(self, level: int, sensors: Array) -> CompactBurgers:
-        grid, substeps = self.grids[level], self.substeps[level]
-        return CompactBurgers(grid, self.times, self.gamma, sensors, substeps, name="decoder")
+        grid, steps = self.grids[level], (self.substeps[level], step_limit(self.params))
+        return CompactBurgers(grid, self.times, self.gamma, sensors, *steps, name="decoder")
 
     def trainer(self) -> CompactBurgers:
         """Return a solver over one unit of time, which each exercise stretches to its own."""
+        options: Any = {"max_steps": step_limit(self.params), "name": "trainer"}
         return self._once(
-            "trainer", lambda: CompactBurgers(self.grid, (0, 1), self.gamma, name="trainer")
+            "trainer", lambda: CompactBurgers(self.grid, (0, 1), self.gamma, **options)
         )
 
     def exercises(self, states: Array, rng: np.random.Generator) -> tuple[tuple[Array, ...], Array]:
@@ -98,6 +102,18 @@ class BurgersModel(EvolutionModel):
         """Return the cost of the time steps that each row needs."""
         return self.decoder(level).effort(coef, np.nan_to_num(data))
 
+    def too_long(self, coef: Array, values: Array) -> str:
+        """Say how many steps the cheapest of `coef` needs, if even that is too many."""
+        coef = coef[np.isfinite(coef).all(axis=1)].clip(self.lower, self.upper)
+        needed, most = self.decoder(0).steps(coef, np.nan_to_num(values).reshape(1, -1))
+        if not len(coef) or needed.min() <= most:
+            return ""
+        return (
+            f"At nu = {coef[needed.argmin(), 0]:.3g}, the solver would need {needed.min():.3g} "
+            f"time steps, but max_steps is {most:,}. Raise max_steps, or lower oversample. For a "
+            "very viscous run, PDEInverseRegressor takes far longer steps."
+        )
+
     def exercise_effort(self, coef: Array, data: Array) -> Array:
         """Return the cost of the steps between two snapshots, taking few to be needed."""
         return np.full(len(coef), 10.0 * self.grid.size)
@@ -116,7 +132,7 @@ class BurgersModel(EvolutionModel):
         candidates = [np.maximum(nu, smooth / 20), np.where(nu < smooth, smooth, np.nan)]
         return np.stack([np.c_[value, gamma][:, : len(self.names)] for value in candidates])
 
-    def screen(self, X: Array) -> None:
+    def screen(self, X: Samples) -> None:
         """Refuse one run of shape (n_t, n_x) that would be read as flat pairs."""
 
         def unexplained() -> bool:

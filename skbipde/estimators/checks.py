@@ -10,8 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array, check_consistent_length
 
 from skbipde._typing import Array
-
-_MAX_COEFFICIENTS = 10_000
+from skbipde.inference.samples import Samples, blocks
 
 
 def is_count(value: Any) -> bool:
@@ -38,7 +37,7 @@ def require(valid: Any, name: str, value: Any, expected: str) -> None:
 
 
 def check_shared(params: dict[str, Any]) -> None:
-    """Check the parameters that every estimator has."""
+    """Check whichever of the estimators' common parameters are in `params`."""
     rules: dict[str, tuple[Any, str]] = {
         "noise": (
             lambda v: is_word(v, "auto") or (is_number(v) and v >= 0),
@@ -56,9 +55,19 @@ def check_shared(params: dict[str, Any]) -> None:
         "refine": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
         "warm_start": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
         "verbose": (lambda v: isinstance(v, Integral | np.bool_), "an integer or a bool"),
+        "n_jobs": (
+            lambda v: v is None or (isinstance(v, Integral) and v != 0),
+            "None or a nonzero integer",
+        ),
+        "max_memory": (lambda v: isinstance(v, Real) and float(v) > 0, "a positive number of GB"),
+        "max_steps": (
+            lambda v: is_word(v, "auto") or (is_number(v) and v >= 1),
+            '"auto" or a positive number',
+        ),
     }
     for name, (rule, expected) in rules.items():
-        require(rule(params[name]), name, params[name], expected)
+        if name in params:
+            require(rule(params[name]), name, params[name], expected)
 
 
 def check_penalty(params: dict[str, Any], k: int) -> tuple[str | None, float | None]:
@@ -69,34 +78,30 @@ def check_penalty(params: dict[str, Any], k: int) -> tuple[str | None, float | N
     )
     valid = is_word(alpha, "auto") or (is_number(alpha) and alpha >= 0)
     require(valid, "alpha", alpha, '"auto" or a weight, zero or more')
-    if k > _MAX_COEFFICIENTS:
-        raise ValueError(
-            f"The basis has {k} functions, and refining them would take about {130e-9 * k**2:.0f} "
-            f"GB. Use at most {_MAX_COEFFICIENTS}. A smooth field needs far fewer Cosine terms "
-            "than Cells."
-        )
     return (kind if k > 1 and alpha != 0 else None), (None if alpha == "auto" else float(alpha))
 
 
-def check_data(X: Any, estimator: Any) -> Array:
-    """Return `X` as floats, with NaN for what is missing or masked."""
-    if np.ma.isMaskedArray(X):
-        X = np.ma.filled(X.astype(float), np.nan)
-    X = check_array(
-        X,
-        dtype=np.float64,
-        allow_nd=True,
-        ensure_all_finite="allow-nan",
-        input_name="X",
-        estimator=estimator,
-    )
-    empty = np.flatnonzero(np.isnan(X).all(axis=tuple(range(1, X.ndim))))
-    if len(empty):
+def check_data(X: Any, estimator: Any) -> Samples:
+    """Check `X` block by block. An array is never copied whole, since it may not fit in memory."""
+    mask = np.ma.getmaskarray(X) if np.ma.isMaskedArray(X) else None
+    X = X if mask is None else np.ma.getdata(X)
+    options = {"allow_nd": True, "input_name": "X", "estimator": estimator}
+    real = type(X) in (np.ndarray, np.memmap) and X.dtype.kind in "biuf"
+    if not (real and X.ndim > 1 and X.size):
+        X = check_array(X, dtype=np.float64, ensure_all_finite=False, **options)
+    data, empty = Samples(X, mask), list[int]()
+    with np.errstate(all="ignore"):
+        for rows in blocks(data):
+            if not ((block := data[rows]).size and np.isfinite(np.einsum("ij->", block))):
+                if np.isinf(block).any():
+                    check_array(block, ensure_all_finite="allow-nan", **options)
+                empty.extend(rows.start + np.flatnonzero(np.isnan(block).all(axis=1)))
+    if empty:
         raise ValueError(
             f"Sample {empty[0]} of X is all NaN or empty ({len(empty)} such in all), so it holds "
             "no measurement to invert. Drop such samples first."
         )
-    return X
+    return data
 
 
 def check_unused_target(y: Any, X: Array) -> None:
@@ -110,7 +115,7 @@ def check_unused_target(y: Any, X: Array) -> None:
             "A column-vector y was passed when a 1d array was expected. y is only checked, and "
             "never learned from, so it can be left out.",
             DataConversionWarning,
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
 
 

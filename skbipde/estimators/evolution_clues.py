@@ -9,6 +9,7 @@ from skbipde._typing import Array
 from skbipde.estimators.balance_fit import Balance
 from skbipde.estimators.model import is_constant, roughness
 from skbipde.inference import residuals
+from skbipde.inference.samples import Samples
 
 if TYPE_CHECKING:
     from skbipde.estimators.evolution_model import EvolutionModel
@@ -29,11 +30,11 @@ FLAT = (
 )
 
 
-def refuse_one_run(model: "EvolutionModel", X: Array, unexplained: Callable[[], bool]) -> None:
+def refuse_one_run(model: "EvolutionModel", data: Samples, unexplained: Callable[[], bool]) -> None:
     """Refuse one run (n_t, n_x) that would be read as flat pairs, which leave it `unexplained`."""
-    if X.ndim != 2 or model.shape[0] != 2 or len(X) < 3:
+    if len(data.row_shape) != 1 or model.shape[0] != 2 or len(data) < 3:
         return
-    X = X[:64]
+    X = data[:64]
     halves = np.median(residuals.rms(np.subtract(*np.split(X, 2, axis=1))))
     between = np.median(residuals.rms(np.diff(X, axis=0)))
     if halves >= max(0.3 * residuals.amplitude(X).max(), 3 * between) and unexplained():
@@ -72,9 +73,10 @@ def explain(
             "unknown there. State initial, or pass a run that begins while u is smooth."
         )
     if failed:
+        guesses = model.guesses(sample[None])[:, 0]  # type: ignore[attr-defined]
         causes.append(
             "Every trial diverged or needed too many time steps. Check the units of domain and dt, "
-            "the signs of the terms, and any bounds."
+            f"the signs of the terms, and any bounds. {model.too_long(guesses, sample)}".strip()
         )
     return causes
 

@@ -1,6 +1,7 @@
 """What all time-dependent problems share: snapshots, a start state, and sides that move."""
 
 from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from skbipde._typing import Array
 from skbipde.estimators import weak_form
 from skbipde.estimators.checks import is_word
 from skbipde.estimators.edges import Edges
+from skbipde.estimators.limits import check_memory
 from skbipde.estimators.model import GridModel, is_smooth, roughness, spatial_order
 from skbipde.estimators.start import StartSeries
 from skbipde.estimators.timeline import Timeline
@@ -32,15 +34,22 @@ class EvolutionModel(GridModel):
     native = False
 
     def __init__(
-        self, params: dict[str, Any], timeline: Timeline, edge_terms: int, timed: bool = False
+        self,
+        params: dict[str, Any],
+        timeline: Timeline,
+        k: int,
+        edge_terms: int,
+        timed: bool = False,
     ) -> None:
         super().__init__()
         self.params, self.timeline = params, timeline
         self.grid, self.sensors = grid, sensors = timeline.grid, timeline.sensors
+        self.shape = (len(timeline.times), *(grid.shape if sensors is None else [len(sensors)]))
+        # The start state's series is tabulated on each grid.
+        check_memory(params, grid, k, prod(self.shape), k + 400)
         order = (
             np.arange(grid.size).reshape(grid.shape) if sensors is None else spatial_order(sensors)
         )
-        self.shape = (len(timeline.times), *(grid.shape if sensors is None else [len(sensors)]))
         self.neighbours = np.add.outer(order.size * np.arange(self.shape[0]), order)
 
         self.initial = None if is_word(params["initial"], "data") else params["initial"]

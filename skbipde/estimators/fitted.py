@@ -1,23 +1,26 @@
 """A trained encoder with its problem: everything that a fitted estimator answers from."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from skbipde._typing import Array
+from skbipde.estimators.reservoir import Reservoir
 from skbipde.exceptions import BoundsWarning, ConvergenceWarning, MisfitWarning
 from skbipde.inference import diagnosis, residuals
 from skbipde.inference.joint import invert_jointly
 from skbipde.inference.memory import Memory, digest
-from skbipde.inference.refinement import invert, rows_with_matrices
+from skbipde.inference.refinement import invert
+from skbipde.inference.samples import Rows, Samples, blocks
 from skbipde.inference.solution import Solution
 
 if TYPE_CHECKING:
     from skbipde.inference.learning import Learned
 
 _FAR = 3  # A novelty beyond this is a warning. Unseen samples like the training set stay below 2.
+_VALUES_AT_ONCE = 2**20
+_BATCHES_IN_A_FIT = 8  # What a whole `fit` counts for, when `partial_fit` lowers its rate.
 
 
 @dataclass
@@ -34,6 +37,7 @@ class Fitted:
     #: What the problem made of the training samples, as plain data.
     plan: Any
     memory: Memory
+    reservoir: Reservoir | None = None
     # predict, diagnose and reconstruct are often called in turn on one slow sample.
     _latest: dict[bool, tuple[bytes, Solution]] = field(default_factory=dict)
 
@@ -42,58 +46,93 @@ class Fitted:
         cls,
         params: dict[str, Any],
         problem: Any,
-        X: Array,
+        data: Samples,
         rng: np.random.Generator,
         previous: "Fitted | None",
+        batches: int | None = None,
+        own: int | None = None,
     ) -> tuple[Self, list[Warning]]:
-        """Fit to `X`, and also return the warnings about the training samples."""
+        """Fit to `data`, and also return the warnings about its first `own` samples, or all."""
         from skbipde.inference.learning import Recipe, learn
 
         if previous is not None:
             before, now = _layout(previous.params, previous.problem), _layout(params, problem)
             if before != now:
                 raise ValueError(
-                    f"warm_start goes on from an encoder with {before}, but this fit has {now}. "
-                    "Set warm_start=False."
+                    f"Training would go on from an encoder with {before}, but this fit has {now}. "
+                    "Call fit with warm_start=False."
                 )
-        recipe = Recipe(*(params[each.name] for each in fields(Recipe)))
-        data = X.reshape(len(X), -1)
+        choices: dict[str, Any] = params | {"batches": batches}
+        recipe = Recipe(*(choices[each.name] for each in fields(Recipe)))
         plan = problem.prepare(data, previous.plan if previous else None)
         learned, survey = learn(problem, data, recipe, rng, previous.learned if previous else None)
         surveyor, (rows, known) = problem.surveyor(), survey.sound()
-        found = diagnosis.findings(surveyor, data[survey.rows], survey.solution, survey.rows)
+        surveyed, shown = data[survey.rows], survey.rows < (own or len(data))
+        found = diagnosis.findings(
+            surveyor, surveyed[shown], survey.solution[shown], survey.rows[shown]
+        )
         reference = _shared_conditions(surveyor, data[rows[:32]], known[:32])
-        # The survey's answers are a good start only for the same solver and the same noise.
+        # The survey's answers hold only for the same solver and the same noise.
         alike = surveyor is problem and not learned.settings.noise.stated
-        memory = Memory.of(data[survey.rows], survey.solution) if alike else Memory([], {})
-        return cls(params, X.shape[1:], problem, learned, reference, plan, memory), found
+        memory = Memory.of(surveyed, survey.solution) if alike else Memory([], {})
+        return cls(params, data.row_shape, problem, learned, reference, plan, memory), found
+
+    @classmethod
+    def train_further(
+        cls,
+        params: dict[str, Any],
+        problem: Any,
+        data: Samples,
+        rng: np.random.Generator,
+        previous: "Fitted | None",
+    ) -> tuple[Self, list[Warning]]:
+        """Train briefly on one batch, beside a draw from the earlier ones."""
+        batch = data[:]
+        kept = (previous and previous.reservoir) or Reservoir(batch[:0], complete=not previous)
+        rng = np.random.default_rng([int(rng.integers(2**63)), kept.seen])
+        # An encoder's scales are fixed when it is made. One whose data outgrow them starts again.
+        if previous and kept.complete and np.mean(~(previous.read(batch)[1] < _FAR)) > 0.1:
+            previous, kept = None, replace(kept, batches=0)
+        both = Samples(np.r_[batch, kept.samples].reshape(-1, *data.row_shape))
+        done = kept.batches + (0 if kept.complete else _BATCHES_IN_A_FIT)
+        fitted, found = cls.train(params, problem, both, rng, previous, done, len(batch))
+        fitted.reservoir = kept.extended(batch, rng)
+        return fitted, found
 
     def __post_init__(self) -> None:
         if self.problem.n_tuning:
-            self.problem.tune = lambda data: self._outputs(data)[:, len(self.problem.names) :]
+            self.problem.tune = lambda data: self.read(data)[0][:, len(self.problem.names) :]
 
-    def _outputs(self, data: Array) -> Array:
-        return self.learned.network.predict(self.learned.features.fill(data))
+    def read(self, data: Rows) -> tuple[Array, Array]:
+        """Return the encoder's outputs, and how far each sample lies from the training set."""
+        features, network, parts = self.learned.features, self.learned.network, []
+        for rows in blocks(data, _VALUES_AT_ONCE):
+            scores, novelty = features.describe(block := data[rows])
+            if network.dense:
+                parts.append((network.after("whiten", scores), novelty))
+            else:
+                parts.append((network.predict(features.fill(block)), novelty))
+        outputs, novelty = map(np.concatenate, zip(*parts, strict=True))
+        return outputs, novelty
 
-    def propose(self, data: Array) -> Array:
+    def propose(self, data: Rows) -> Array:
         """Return the encoder's answers, within the bounds."""
-        return self._proposal(self.learned.features.fill(data))
+        return self._bounded(self.read(data)[0])
 
-    def _proposal(self, complete: Array) -> Array:
-        problem, outputs = self.problem, self.learned.network.predict(complete)
-        return outputs[:, : len(problem.names)].clip(problem.lower, problem.upper)
+    def _bounded(self, outputs: Array) -> Array:
+        return outputs[:, : len(self.problem.names)].clip(self.problem.lower, self.problem.upper)
 
-    def encode(self, data: Array) -> tuple[Array, list[Warning]]:
+    def encode(self, data: Rows) -> tuple[Array, list[Warning]]:
         """Return the encoder's answers, with the warnings that need no solver."""
-        problem, learned, data = self.problem, self.learned, self.learned.features.fill(data)
-        coef, labels, found = self._proposal(data), np.arange(len(data)), list[Warning]()
+        problem, learned, (outputs, novelty) = self.problem, self.learned, self.read(data)
+        coef, labels, found = self._bounded(outputs), np.arange(len(data)), list[Warning]()
         if learned.shortfall:
             text = (
                 f"The encoder alone is off by about {100 * learned.shortfall:.2g}% on its training "
                 "samples. Set refine=True, or train with more samples or epochs."
             )
             found.append(ConvergenceWarning(text))
-        if (flags := ~(learned.features.novelty(data) < _FAR)).any():
+        if (flags := ~(novelty < _FAR)).any():
             text = (
                 f"The encoder has seen nothing like {diagnosis.which(flags, labels)}, so its "
                 "answer may be far off. Set refine=True, or train on such samples, with noise set "
@@ -115,30 +154,14 @@ class Fitted:
         latest = self._latest.get(refine)
         if latest is None or latest[0] != key:
             settings, start = self.learned.settings, self.propose(data)
-            known = self.memory.recall(data) if refine else None
-            latest = key, invert(self.problem, data, settings, start, not refine, known=known)
+            memory = self.memory if refine else None
+            latest = key, invert(self.problem, data, settings, start, not refine, memory=memory)
             self._latest[refine] = latest
         return latest[1][:]
 
-    def deviation(self, data: Array, measure: Callable[..., Array]) -> tuple[Solution, Array]:
-        """Invert, and apply ``measure(coef, covariance)`` to as many samples as memory allows."""
-        size = rows_with_matrices(len(self.problem.names))
-        parts, values = [], []
-        for first in range(0, len(data), size):
-            part = self.invert(data[first : first + size])
-            values.append(measure(part.coef, part.covariance))
-            parts.append(
-                replace(part, covariance=part.variance.copy(), information=part.coef[:, :0])
-            )
-        return Solution.join(parts), np.concatenate(values)
-
-    def findings(self, data: Array, solution: Solution) -> list[Warning]:
+    def findings(self, data: Rows, solution: Solution) -> list[Warning]:
         """Return the warnings about a solution."""
         return diagnosis.findings(self.problem, data, solution)
-
-    def reconstruct(self, data: Array, refine: bool) -> Array:
-        """Return the solver's solutions, with a row of NaN where there is none."""
-        return self.invert(data, refine).rowwise(self.problem.solve, data)
 
     def joint(self, data: Array) -> tuple[Solution, list[Warning]]:
         """Return one answer for all the samples, as a solution of one row, and the warnings."""
@@ -160,11 +183,9 @@ class Fitted:
             found.append(MisfitWarning(text))
         return answer, found
 
-    def diagnose(self, data: Array) -> diagnosis.Diagnosis:
+    def diagnose(self, data: Rows, solution: Solution) -> diagnosis.Diagnosis:
         """Return the report on the refined answers."""
-        features = self.learned.features
-        novel = ~(features.novelty(features.fill(data)) < 2)
-        return diagnosis.report(self.problem, data, self.invert(data), novel)
+        return diagnosis.report(self.problem, data, solution, ~(self.read(data)[1] < 2))
 
 
 def _layout(params: dict[str, Any], problem: Any) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from skbipde.inference import residuals
 from skbipde.inference.canvas import Canvas
 from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.penalty import Penalty
+from skbipde.inference.samples import Rows, Samples
 from skbipde.layers.decoder import Decoder
 from skbipde.problem.grid import Grid
 
@@ -81,7 +82,7 @@ class GridModel(ABC):
         """Return the problem that `simulate` solves. Its curves are the first of this one's."""
         return self.surveyor()
 
-    def prepare(self, data: Array, earlier: Any) -> Any:
+    def prepare(self, data: Rows, earlier: Any) -> Any:
         """Learn what the problem needs from the training samples, and return it as plain data.
 
         `earlier` is that of a fit whose encoder goes on training, or None.
@@ -91,8 +92,12 @@ class GridModel(ABC):
     def follow(self, plan: Any) -> None:  # noqa: B027
         """Take up what `prepare` returned."""
 
-    def screen(self, X: Array) -> None:  # noqa: B027
+    def screen(self, X: Samples) -> None:  # noqa: B027
         """Refuse `X`, as the user laid it out, if it clearly is not what that layout means."""
+
+    def too_long(self, coef: Array, values: Array) -> str:
+        """Say what is known of the time steps, where `coef` and such `values` had no solution."""
+        return ""
 
     def followed(self) -> Array:
         """Mark the columns on a measured side that is too long for its curve to match."""

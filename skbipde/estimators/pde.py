@@ -72,6 +72,9 @@ class PDEInverseRegressor(EvolutionEstimator):
         warm_start: bool = False,
         random_state: Any = None,
         verbose: int = 0,
+        n_jobs: int | None = None,
+        max_memory: float = 16.0,
+        max_steps: int | str = "auto",
     ) -> None:
         self.equation = equation
         self.domain = domain
@@ -94,6 +97,9 @@ class PDEInverseRegressor(EvolutionEstimator):
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.max_memory = max_memory
+        self.max_steps = max_steps
 
     @staticmethod
     def _problem(params: dict[str, Any], shape: tuple[int, ...]) -> Any:

@@ -12,12 +12,15 @@ from skbipde._typing import Array
 from skbipde.estimators import evolution_clues, scouting
 from skbipde.estimators.balance_fit import Balance
 from skbipde.estimators.evolution_model import EvolutionModel
+from skbipde.estimators.limits import step_limit
 from skbipde.estimators.scouting import Plan
 from skbipde.estimators.timeline import read_timeline
 from skbipde.estimators.unknowns import Unknowns
 from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.linear import diagonal
+from skbipde.inference.samples import Rows, Samples
 from skbipde.layers.evolution import Evolution, FiniteDifferenceEvolution, SpectralEvolution
+from skbipde.problem.equation import count_unknowns
 from skbipde.problem.functions import as_function, cell_averages, finite
 from skbipde.problem.grid import Grid
 
@@ -38,7 +41,8 @@ class PDEModel(EvolutionModel):
 
     def __init__(self, params: dict[str, Any], shape: tuple[int, ...]) -> None:
         timeline = read_timeline(params, shape, min_points=4, sensor_cells=(64, 32))
-        super().__init__(params, timeline, edge_terms=256, timed=True)
+        k = count_unknowns(params["equation"], timeline.grid.n_dims)
+        super().__init__(params, timeline, k, edge_terms=256, timed=True)
         self.equation, known = params["equation"], np.array([0.0, 1.0])
         if self.initial is not None:
             self.initial = self._as_start(self.initial)
@@ -61,7 +65,7 @@ class PDEModel(EvolutionModel):
         """Return the stated start state, with any step kept in its place between two points."""
         return cell_averages(self.initial, grid, "initial")
 
-    def prepare(self, data: Array, earlier: Any) -> dict[str, Any]:
+    def prepare(self, data: Rows, earlier: Any) -> dict[str, Any]:
         """Scout the training samples, and return the plan as plain data."""
         plan = scouting.scout(self, data)
         # The encoder's outputs for a function of u hold only on the range that it learned.
@@ -113,6 +117,7 @@ class PDEModel(EvolutionModel):
     def _layer(self, grid: Grid, times: Array, sensors: Any, **settings: Any) -> Evolution:
         kind = SpectralEvolution if grid.periodic else FiniteDifferenceEvolution
         shared = {"boundary": self.params["boundary"], "u_range": self.plan.u_range}
+        shared["max_steps"] = step_limit(self.params)
         return kind(
             grid, self.equation, times, sensors, span=self.times[[0, -1]], **shared, **settings
         )
@@ -195,6 +200,13 @@ class PDEModel(EvolutionModel):
         """Return the cost of marching a nudged copy for each coefficient, by a few steps."""
         return np.full(len(coef), 50.0 * self.grid.size * (1 + len(self.names)))
 
+    def too_long(self, coef: Array, values: Array) -> str:
+        """Say how many steps a march is given. How many it needs is not known beforehand."""
+        return (
+            f"A march is given up after {int(self.decoder(0).operators.budget):,} time steps. If "
+            "it should need more, raise max_steps."
+        )
+
     def guesses(self, data: Array) -> Array:
         """Propose the weak form's answers, and what is typical of the training samples."""
         unknowns, typical = self.unknowns, np.asarray(self.plan.typical)
@@ -209,7 +221,7 @@ class PDEModel(EvolutionModel):
             )
         return np.stack(guesses)
 
-    def screen(self, X: Array) -> None:
+    def screen(self, X: Samples) -> None:
         """Refuse one run read as flat pairs, and a periodic grid that repeats its end."""
         evolution_clues.refuse_one_run(self, X, lambda: True)
         if evolution_clues.repeats_its_end(self, X[:1]):

@@ -2,7 +2,8 @@
 
 The state is a dict of ``format``, ``params``, ``attributes`` and, once fitted, ``fitted``. Later
 releases must open it: to change what is stored, raise `FORMAT` and migrate in `load`. Format 1
-lacks the entries for rich fields, the plan and the memory, whose defaults mean that there is none.
+lacks the entries for rich fields, the plan, the memory and the reservoir, whose defaults mean that
+there is none.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 
 from skbipde._code import pack, unpack
 from skbipde.estimators.fitted import Fitted
+from skbipde.estimators.reservoir import Reservoir
 from skbipde.inference.canvas import Patches
 from skbipde.inference.features import Features
 from skbipde.inference.memory import Memory
@@ -36,8 +38,9 @@ def dump(estimator: Any) -> dict[str, Any]:
             "row_shape": fitted.row_shape,
             "plan": fitted.plan,
             "memory": asdict(fitted.memory),
+            "reservoir": fitted.reservoir and asdict(fitted.reservoir),
             "reference": fitted.reference,
-            "weights": learned.network.model.get_weights(),
+            "weights": [variable.numpy() for variable in learned.network.saved()],
             "features": asdict(learned.features),
             "scaling": asdict(learned.scaling),
             "settings": asdict(learned.settings),
@@ -70,7 +73,8 @@ def load(estimator: Any, state: dict[str, Any], build: Callable[..., Any]) -> Fi
     features = Features(**{**saved["features"], "patches": patches and Patches(**patches)})
     scaling = Scaling(**saved["scaling"])
     network = build_network(params["encoder"], problem, features, scaling, np.random.default_rng(0))
-    network.model.set_weights(saved["weights"])
+    for variable, value in zip(network.saved(), saved["weights"], strict=True):
+        variable.assign(value)
     settings = dict(saved["settings"])
     settings["noise"] = NoiseModel(**settings["noise"])
     settings["population"] = settings["population"] and Population(**settings["population"])
@@ -78,5 +82,6 @@ def load(estimator: Any, state: dict[str, Any], build: Callable[..., Any]) -> Fi
         network, features, scaling, Settings(**settings), saved["history"], saved["shortfall"]
     )
     memory = Memory(**saved.get("memory", {"keys": [], "unknowns": {}}))
-    rest = saved["reference"], saved.get("plan"), memory
+    reservoir = saved.get("reservoir") and Reservoir(**saved["reservoir"])
+    rest = saved["reference"], saved.get("plan"), memory, reservoir
     return Fitted(params, saved["row_shape"], problem, learned, *rest)

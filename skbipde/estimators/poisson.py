@@ -92,6 +92,8 @@ class PoissonInverseRegressor(BiPDEEstimator):
         warm_start: bool = False,
         random_state: Any = None,
         verbose: int = 0,
+        n_jobs: int | None = None,
+        max_memory: float = 16.0,
     ) -> None:
         self.domain = domain
         self.source = source
@@ -116,6 +118,8 @@ class PoissonInverseRegressor(BiPDEEstimator):
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.max_memory = max_memory
 
     @staticmethod
     def _problem(params: dict[str, Any], shape: tuple[int, ...] | None) -> Any:

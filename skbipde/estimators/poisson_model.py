@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from skbipde.estimators.checks import check_bounds, check_penalty, require
 from skbipde.estimators.drawing import make_canvas
 from skbipde.estimators.edges import Edges
 from skbipde.estimators.field import HiddenField
+from skbipde.estimators.limits import check_memory
 from skbipde.estimators.model import GridModel, spatial_order
 from skbipde.estimators.poisson_layout import read_layout
 from skbipde.inference import residuals
@@ -22,7 +24,7 @@ from skbipde.layers.poisson import FiniteDifferencePoisson
 from skbipde.problem.bases import Cosine, Separable, as_basis
 from skbipde.problem.boundaries import Robin
 from skbipde.problem.functions import as_function
-from skbipde.problem.grid import Grid, as_box
+from skbipde.problem.grid import Grid
 from skbipde.problem.sources import PointSource, poles
 
 # The finest grid that is chosen unasked, in points and in points times columns of the Jacobian.
@@ -43,12 +45,15 @@ class PoissonModel(GridModel):
         super().__init__()
         self.params, basis, log = params, as_basis(params["basis"]), params["log"]
         require(isinstance(log, bool | np.bool_), "log", log, "True or False")
-        names = basis.names(len(as_box(params["domain"])))
-        self.names = names if params["basis"] is not None else ["log D" if log else "D"]
-        self.lower, self.upper = check_bounds(params["bounds"], self.names)
-        kind, alpha = check_penalty(params, len(self.names))
         layout = read_layout(params, basis, shape)
         self.grid, self.sensors, self.shape = layout.grid, layout.sensors, layout.shape
+        k = basis.count(self.grid.n_dims)
+        tables = 0 if isinstance(basis, Separable) else k
+        check_memory(params, self.grid, k, prod(self.shape), tables, len(layout.sources))
+        names = basis.names(self.grid.n_dims)
+        self.names = names if params["basis"] is not None else ["log D" if log else "D"]
+        self.lower, self.upper = check_bounds(params["bounds"], self.names)
+        kind, alpha = check_penalty(params, k)
         self.sources = [
             each if isinstance(each, PointSource) else as_function(each, self.grid, "source")
             for each in layout.sources

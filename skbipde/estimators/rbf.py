@@ -68,6 +68,9 @@ class RBFBurgersEstimator(BurgersViscosityEstimator):
         warm_start: bool = False,
         random_state: Any = None,
         verbose: int = 0,
+        n_jobs: int | None = None,
+        max_memory: float = 16.0,
+        max_steps: int | str = "auto",
     ) -> None:
         super().__init__(
             domain=domain,
@@ -92,6 +95,9 @@ class RBFBurgersEstimator(BurgersViscosityEstimator):
             warm_start=warm_start,
             random_state=random_state,
             verbose=verbose,
+            n_jobs=n_jobs,
+            max_memory=max_memory,
+            max_steps=max_steps,
         )
         self.N_s = N_s
 

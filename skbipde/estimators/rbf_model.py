@@ -10,6 +10,7 @@ from skbipde._backend import keras
 from skbipde._typing import Array, Tensor
 from skbipde.estimators.burgers_model import BurgersModel
 from skbipde.estimators.checks import is_count, require
+from skbipde.estimators.limits import step_limit
 from skbipde.inference.encoders import fixed_dense
 from skbipde.layers.rbf import RBFBurgers
 
@@ -60,9 +61,8 @@ class RBFModel(BurgersModel):
 
     def _decoder(self, level: int, sensors: Array) -> RBFBurgers:
         N_s, grid = self.N_s * (level + 1), self.grids[level]
-        return RBFBurgers(
-            grid, self.times, N_s, self.gamma, sensors, substeps=2 + level, name="decoder"
-        )
+        steps: Any = {"substeps": 2 + level, "max_steps": step_limit(self.params)}
+        return RBFBurgers(grid, self.times, N_s, self.gamma, sensors, **steps, name="decoder")
 
     def trainer(self) -> RBFBurgers:
         """Return a solver over one unit of time, which each exercise stretches to its own."""

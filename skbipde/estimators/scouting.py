@@ -15,6 +15,7 @@ from skbipde.estimators.balance_fit import Balance
 from skbipde.estimators.marquardt import minimise
 from skbipde.inference import residuals
 from skbipde.inference.curves import with_sketch
+from skbipde.inference.samples import Rows
 from skbipde.problem.terms import Advection, Convection, Derivative, Diffusion, Source
 from skbipde.problem.unknown import Unknown
 
@@ -41,13 +42,13 @@ class Plan:
     restarts: list[int] = field(default_factory=list)
 
 
-def scout(model: "PDEModel", data: Array) -> Plan:
+def scout(model: "PDEModel", data: Rows) -> Plan:
     """Make a plan. The model follows it as it grows."""
     pilots = data[np.unique(np.linspace(0, len(data) - 1, _PILOTS).astype(int))]
     if model.params["loss"] != "mse":
         pilots = residuals.tame(pilots, model.neighbours)
     runs = model.filled(pilots)
-    seen = np.r_[data[:: -(-data.size // 2**22)].ravel(), runs.ravel()]
+    seen = np.r_[data[:: -(-data.size // 2**20)].ravel(), runs.ravel()]
     low, high = float(np.nanmin(seen)), float(np.nanmax(seen))
     plan = Plan((low, high if high > low else low + abs(low) + 1), points=_points(model, runs))
     model.follow(plan)

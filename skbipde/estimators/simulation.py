@@ -11,10 +11,11 @@ from skbipde.estimators.checks import caller_level, check_coef, check_shared, is
 from skbipde.estimators.fitted import Fitted
 from skbipde.exceptions import ConvergenceWarning
 from skbipde.inference import residuals
+from skbipde.inference.samples import Rows
 from skbipde.problem.grid import as_box
 
 
-def simulate(problem: Any, coef: Any, fitted: Fitted | None, data: Array | None) -> Array:
+def simulate(problem: Any, coef: Any, fitted: Fitted | None, data: Rows | None) -> Array:
     """Return flat solutions, with the measured side conditions of `data` or of the training set."""
     problem, coef = problem.simulator(), check_coef(coef, problem.names)
     level = fitted.learned.settings.first_level if fitted else 0
@@ -36,9 +37,9 @@ def simulate(problem: Any, coef: Any, fitted: Fitted | None, data: Array | None)
     if data is None and fitted.reference is not None:
         sample, nuisance = (np.repeat(part, n, axis=0) for part in fitted.reference)
         return _converged(problem, np.c_[coef, nuisance], sample, level)
-    data = np.asarray(data)
+    assert data is not None
     rows = np.arange(n) % len(data)
-    solution = fitted.invert(data)[rows]
+    solution = fitted.invert(data[:])[rows]
     solution.coef[:], solution.level[:] = coef, level
     return solution.rowwise(lambda *args: _converged(problem, *args), data[rows])
 
@@ -101,9 +102,12 @@ def _converged(problem: Any, theta: Array, data: Array, level: int) -> Array:
     if np.isnan(u).any():
         row = int(np.isnan(u).any(axis=1).argmax())
         values = dict(zip(problem.names, theta[row].tolist(), strict=False))
+        conditions = problem.conditions(theta[[row]], data[[row]], level)
+        steps = problem.too_long(theta[[row], : len(values)], conditions)
         raise ValueError(
             f"There is no solution for {values}: the diffusivity is not positive everywhere, or "
-            "the solve diverged or needs too many steps. Check the coefficients and their units."
+            "the solve diverged or needs too many steps. Check the coefficients and their units. "
+            f"{steps}".strip()
         )
     if (change > 0.01).any():
         text = (

@@ -11,7 +11,6 @@ from skbipde.problem.equation import Slot, read_unknowns
 from skbipde.problem.grid import Grid
 
 _LEVELS_OF_U = 101
-_MAX_COEFFICIENTS = 400  # Each costs a march for every Jacobian.
 
 
 class Unknowns:
@@ -20,11 +19,10 @@ class Unknowns:
     def __init__(self, equation: Any, grid: Grid, u_range: Any) -> None:
         self.slots = list(read_unknowns(equation, grid.n_dims).values())
         self.names = [name for slot in self.slots for name in slot.names]
-        if not 0 < len(self.names) <= _MAX_COEFFICIENTS:
+        if not self.names:
             raise ValueError(
-                f"The equation {equation} has {len(self.names)} unknown coefficients, and it needs "
-                f'from 1 to {_MAX_COEFFICIENTS}. Mark one with Unknown("name"), or use a smaller '
-                "basis."
+                f"The equation {equation} has 0 unknown coefficients. Mark one with "
+                'Unknown("name").'
             )
         self.fields, limits = [], []
         for slot in self.slots:

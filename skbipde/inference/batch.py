@@ -7,10 +7,13 @@ from skbipde.inference import horizon, residuals
 from skbipde.inference.curves import Curves
 from skbipde.inference.interface import InverseProblem
 from skbipde.inference.local import Local
+from skbipde.inference.reuse import Reuse
 from skbipde.inference.solution import Settings, Solution
 
 MAX_RADIUS = 4.0
 _PATIENCE = 1e7  # Point updates: a few tenths of a second.
+_CLOSE = 1e-3  # A proposal that misses by this much of the signal needs no rival.
+_MANY_COLUMNS, _SEVERAL_COLUMNS, _NOISY = 48, 12, 1e-3
 
 
 class Batch:
@@ -32,8 +35,9 @@ class Batch:
         self.busy, self.horizon, self.spent = np.ones(n, bool), np.zeros(n, int), np.zeros(n, int)
         self.last_rss, self.futile = np.full(n, np.inf), np.zeros(n, int)
         self.used, self.stalled = np.zeros(n), np.zeros(n, bool)
-        #: For some rows, the unknowns and the nuisance columns of an earlier Jacobian.
-        self.kept: dict[int, tuple[Array, Array, Array]] = {}
+        self.reuse = Reuse(problem, data, self.unit)
+        #: The last level on which each row has looked ahead to the next, before converging.
+        self.looked = np.full(n, -1)
         fit.unusual[:] = False
 
     def _compare(self, rows: Array, theta: Array, level: int) -> tuple[Array, Array]:
@@ -43,6 +47,8 @@ class Batch:
 
     def _within(self, residual: Array, solved: Array, horizon: Array) -> Array:
         """Blank the residuals beyond `horizon`. A row with no solution up to it is infinite."""
+        if solved.all() and (horizon == residual.shape[1]).all():
+            return residual
         beyond = np.arange(residual.shape[1]) >= horizon[:, None]
         sound = (solved | beyond).all(axis=1) & (horizon > 0)
         return np.where(sound[:, None], np.where(beyond, np.nan, residual), np.inf)
@@ -53,29 +59,34 @@ class Batch:
 
     def start(self, warm: bool) -> None:
         """Take the best of the candidates, at the coarsest level where any can be solved."""
-        fit, problem, m = self.fit, self.problem, self.data.shape[1]
-        candidates = [fit.coef.copy()]
-        if not (self.pinned or warm):
-            candidates += list(problem.guesses(self.tame))
-        best = np.full(len(self.data), np.inf)
+        fit, problem, (n, m) = self.fit, self.problem, self.data.shape
+        candidates, best, rivals = [fit.coef.copy()], np.full(n, np.inf), not (self.pinned or warm)
+
+        def attempt(coef: Array, waiting: Array, level: int) -> None:
+            if not len(rows := np.flatnonzero(waiting & np.isfinite(coef).all(axis=1))):
+                return
+            theta = fit.theta(rows)
+            theta[:, : self.k] = coef[rows].clip(problem.lower, problem.upper)
+            residual, solved = self._compare(rows, theta, level)
+            ahead = horizon.reach(problem, residual, solved, np.zeros(len(rows), int))
+            ahead = np.where(solved.all(axis=1) & (not rivals), m, ahead)
+            # Where there is no solution, it counts as a miss by the size of the signal.
+            cost = np.where(ahead > 0, np.nansum(np.where(solved, abs(residual), 1), 1), np.inf)
+            better = cost < best[rows]
+            rows, residual = rows[better], self._within(residual, solved, ahead)[better]
+            best[rows], self.horizon[rows] = cost[better], ahead[better]
+            self.accept(rows, theta[better], residual)
+
         for level in range(len(problem.tolerances)):
-            waiting = np.isinf(best) & (fit.level <= level)
+            if not (waiting := np.isinf(best) & (fit.level <= level)).any():
+                continue
             fit.level[waiting] = level
-            for coef in candidates:
-                rows = np.flatnonzero(waiting & np.isfinite(coef).all(axis=1))
-                if not len(rows):
-                    continue
-                theta = fit.theta(rows)
-                theta[:, : self.k] = coef[rows].clip(problem.lower, problem.upper)
-                residual, solved = self._compare(rows, theta, level)
-                ahead = horizon.reach(problem, residual, solved, np.zeros(len(rows), int))
-                ahead = np.where(solved.all(axis=1) & (warm or self.pinned), m, ahead)
-                # Where there is no solution, it counts as a miss by the size of the signal.
-                cost = np.where(ahead > 0, np.nansum(np.where(solved, abs(residual), 1), 1), np.inf)
-                better = cost < best[rows]
-                rows, residual = rows[better], self._within(residual, solved, ahead)[better]
-                best[rows], self.horizon[rows] = cost[better], ahead[better]
-                self.accept(rows, theta[better], residual)
+            attempt(candidates[0], waiting, level)
+            waiting &= ~(best < _CLOSE * np.isfinite(self.targets).sum(axis=1))
+            if rivals and waiting.any() and len(candidates) == 1:
+                candidates += list(problem.guesses(self.tame))
+            for coef in candidates[1:]:
+                attempt(coef, waiting, level)
         self._abandon(np.flatnonzero(np.isinf(best)))
 
     def extend(self, rows: Array, level: int) -> None:
@@ -88,6 +99,8 @@ class Batch:
                 self.residual[moved] = self._within(residual, solved, ahead)[ahead > 0]
                 self.horizon[moved], self.fit.level[moved] = ahead[ahead > 0], finer
                 self.radius[moved], self.noise[moved], self.spent[moved] = 2.0, np.nan, 0
+                for row in moved:
+                    self.reuse.forget(row)
                 rows = rows[ahead == 0]
         self._abandon(rows)
 
@@ -95,6 +108,15 @@ class Batch:
         self.busy[rows] = False
         self.fit.coef[rows] = self.fit.covariance[rows] = self.fit.rms[rows] = np.nan
         self.fit.information[rows] = self.fit.gradient[rows] = self.fit.dof[rows] = 0
+
+    def dear(self, rows: Array, level: int) -> Array:
+        """Mark the rows whose nuisance columns are slow, or many and needed only roughly."""
+        count = self.fit.active[rows].sum(axis=1) * (self.horizon[rows] == self.data.shape[1])
+        dear = (count >= _MANY_COLUMNS) & ~(self.noise[rows] <= _NOISY)
+        if count.max() >= _SEVERAL_COLUMNS and not self.problem.penalty:
+            effort = self.problem.effort(self.fit.coef[rows], self.tame[rows], level)
+            dear |= (count >= _SEVERAL_COLUMNS) & (count * effort > _PATIENCE / 5)
+        return dear
 
     def hopeless(self, rows: Array, level: int, local: Local, step: Array, solves: int) -> Array:
         """Mark the rows where `solves` solves would be slow, and still leave a gross misfit."""

@@ -12,6 +12,7 @@ from skbipde.exceptions import (
     MisfitWarning,
 )
 from skbipde.inference.interface import InverseProblem
+from skbipde.inference.samples import Rows
 from skbipde.inference.solution import Solution
 
 _Z90 = 1.6448536269514722
@@ -30,7 +31,7 @@ def which(flags: Array, labels: Array) -> str:
 
 
 def findings(
-    problem: InverseProblem, data: Array, solution: Solution, labels: Array | None = None
+    problem: InverseProblem, data: Rows, solution: Solution, labels: Array | None = None
 ) -> list[Warning]:
     """Return one warning for each kind of trouble. `labels` number the samples for the user."""
     numbers = np.arange(len(data)) if labels is None else labels
@@ -43,7 +44,7 @@ def findings(
     def cause(flags: Array, otherwise: str) -> str:
         row = worst(flags)
         if row not in explained:
-            explained[row] = " ".join(problem.explain(data[row], bool(solution.failed[row])))
+            explained[row] = " ".join(problem.explain(data[[row]][0], bool(solution.failed[row])))
         return explained[row] or otherwise
 
     if (flags := solution.failed).any():
@@ -52,13 +53,14 @@ def findings(
     spiked = solution.misfit & (solution.wild >= 0)
     if (flags := spiked).any():
         row = worst(flags)
+        value = data[[row]][0, solution.wild[row]]
         place = ", ".join(
             map(str, (numbers[row], *np.unravel_index(solution.wild[row], problem.shape)))
         )
         text = (
             f"The model misses {which(flags, numbers)} at a value that is far from its neighbours, "
-            f"as a faulty reading is: X[{place}] = {data[row, solution.wild[row]]:.3g}. Replace "
-            'such spikes with NaN, or set loss="huber".'
+            f"as a faulty reading is: X[{place}] = {value:.3g}. Replace such "
+            'spikes with NaN, or set loss="huber".'
         )
         found.append(MisfitWarning(text))
     if (flags := solution.misfit & solution.noisier & ~spiked).any():
@@ -190,7 +192,7 @@ class Diagnosis:
         return "\n".join(lines + ([f"Warning: {w}" for w in self.warnings] or ["No warnings."]))
 
 
-def report(problem: InverseProblem, data: Array, solution: Solution, novel: Array) -> Diagnosis:
+def report(problem: InverseProblem, data: Rows, solution: Solution, novel: Array) -> Diagnosis:
     """Gather a solution's figures and findings. `novel` marks inputs strange to the encoder."""
     return Diagnosis(
         coef_names=list(problem.names),

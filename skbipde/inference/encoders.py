@@ -2,64 +2,21 @@
 
 import random
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from threading import RLock
 from typing import Any
 
 import numpy as np
 
-from skbipde._backend import batched, compiled, keras, tf
+from skbipde._backend import keras
 from skbipde._typing import Array, Tensor
 from skbipde.inference.features import Features
 from skbipde.inference.field_encoder import detail
+from skbipde.inference.network import Network
 from skbipde.inference.paper_encoders import PAPER_ENCODERS
 from skbipde.inference.scaling import Scaling
 
 _WIDTH = 64
-
-
-@dataclass(frozen=True)
-class Network:
-    """A model as a compile-time constant. Models with equal keys differ only in their weights."""
-
-    model: Any = field(compare=False)
-    key: Any
-    #: Other people's layers may have no XLA kernel, and its convolutions are slow on a CPU.
-    xla: bool
-
-    @property
-    def input_size(self) -> int:
-        """The number of values in a sample."""
-        return int(np.prod(self.model.input_shape[1:]))
-
-    def weights(self) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-        """Return the trainable and the other variables' values."""
-        groups = self.model.trainable_variables, self.model.non_trainable_variables
-        trainable, others = (tuple(tf.convert_to_tensor(v.value) for v in g) for g in groups)
-        return trainable, others
-
-    def assign(self, trainable: Any, others: Any) -> None:
-        """Set the values that `weights` returns."""
-        variables = self.model.trainable_variables + self.model.non_trainable_variables
-        for variable, value in zip(variables, (*trainable, *others), strict=True):
-            variable.assign(value)
-
-    def apply(self, trainable: Any, others: Any, x: Tensor, training: bool) -> tuple[Tensor, Any]:
-        """Run the model on flat samples. Return the coefficients and the updated `others`."""
-        x = tf.reshape(x, (-1, *self.model.input_shape[1:]))
-        coef, others = self.model.stateless_call(
-            list(trainable), list(others), x, training=training
-        )
-        return coef, tuple(others)
-
-    def predict(self, data: Array) -> Array:
-        """Return the outputs for complete, flat samples."""
-        run = partial(compiled(_predict, self.xla), self, *self.weights())
-        return batched(run, max(1, data.shape[1] // 8), data)
-
-
-def _predict(network: Network, trainable: Any, others: Any, x: Tensor) -> Tensor:
-    return network.apply(trainable, others, x, training=False)[0]
+_LENDING = RLock()
 
 
 def build_network(
@@ -75,28 +32,29 @@ def build_network(
     """
     k, shape, extra = len(scaling.mixing), problem.shape, problem.n_tuning
     inputs = keras.Input(shape, dtype="float64", name="sample")
+    flat = keras.layers.Flatten(dtype="float64", name="flatten")(inputs)
     if choice == "auto":
         whitening = features.whitening
-        flat = keras.layers.Flatten(dtype="float64", name="flatten")(inputs)
         x = fixed_dense("whiten", flat, whitening, -features.mean @ whitening)
-        outputs = _default("coef", x, k, rng)
+        outputs = _default("coef", x, features.rank, k, rng)
         if extra:
             # Tuning has a network of its own, since its far larger gradients would drown the rest.
             # Its input is confined to what training covered: a strange sample still needs a solver.
             eye, zero = np.eye(whitening.shape[1]), np.zeros(whitening.shape[1])
             x = fixed_dense("confine", x, eye / 2, zero, "tanh")
             real = features.spread**2 / (features.spread**2 + features.floor**2)
-            tuning = _default("tuning", fixed_dense("trust", x, 2 * eye * real, zero), extra, rng)
+            x = fixed_dense("trust", x, 2 * eye * real, zero)
+            tuning = _default("tuning", x, features.rank, extra, rng)
         key: Any = (type(problem), shape, extra, whitening.shape[1], k, scaling.logged.tobytes())
     else:
-        both = _chosen(choice, inputs, features, k + extra, int(rng.integers(2**31)))
+        both = _chosen(choice, flat, shape, features, k + extra, int(rng.integers(2**31)))
         outputs, key = fixed_dense("coef", both, np.eye(k + extra, k), np.zeros(k)), None
         if extra:
             tuning = fixed_dense("tuning", both, np.eye(k + extra, extra, -k), np.zeros(extra))
     coef = fixed_dense("scale", outputs, scaling.mixing, scaling.centre)
     if features.patches is not None:
         fine = detail(flat, problem.canvas, features.patches, rng)
-        fine = keras.layers.Rescaling(scaling.detail, dtype="float64", name="detail_size")(fine)
+        fine = _rescaled("detail_size", fine, scaling.detail, 0.0)
         coef, key = keras.layers.Add(dtype="float64", name="field")([coef, fine]), None
     if problem.canvas and scaling.logged.all():
         coef = keras.layers.Activation("exponential", dtype="float64", name="exp")(coef)
@@ -113,7 +71,7 @@ def build_network(
             [coef, problem.tuning(tuning)]
         )
     model = keras.Model(inputs, coef, dtype="float64", name="encoder")
-    return Network(model, key or object(), xla=key is not None)
+    return Network(model, key, dense=True) if key else Network.keyed_by_graph(model)
 
 
 def fixed_dense(name: str, x: Tensor, kernel: Array, bias: Array, activation: Any = None) -> Tensor:
@@ -131,15 +89,32 @@ def fixed_dense(name: str, x: Tensor, kernel: Array, bias: Array, activation: An
     return x
 
 
-def _default(prefix: str, x: Tensor, k: int, rng: np.random.Generator) -> Tensor:
-    """A linear map, which is most of the answer on whitened input, plus a smooth correction."""
+def _rescaled(name: str, x: Tensor, scale: float, offset: Any) -> Tensor:
+    """Scale and shift flat rows. As constants, these values would compile anew for each fit."""
+    size, options = x.shape[1], {"trainable": False, "kernel_initializer": "zeros"}
+    layer = keras.layers.EinsumDense(
+        "na,a->na", size, bias_axes="a", dtype="float64", name=name, **options
+    )
+    x = layer(x)
+    layer.set_weights([np.full(size, scale), np.broadcast_to(offset, size)])
+    return x
+
+
+def _default(prefix: str, x: Tensor, rank: int, k: int, rng: np.random.Generator) -> Tensor:
+    """A linear map, which is most of the answer on whitened input, plus a smooth correction.
+
+    Only the first `rank` columns of `x` are not zero.
+    """
+    inputs = x
 
     def dense(name: str, x: Tensor, width: int, gain: float, activation: str | None = None) -> Any:
         layer = keras.layers.Dense(
             width, activation, kernel_initializer="zeros", dtype="float64", name=f"{prefix}_{name}"
         )
         y = layer(x)
-        layer.kernel.assign(rng.normal(0, gain / np.sqrt(x.shape[1]), layer.kernel.shape))
+        used = rank if x is inputs else x.shape[1]
+        kernel = rng.normal(0, gain / np.sqrt(used), (used, width))
+        layer.kernel.assign(np.pad(kernel, ((0, x.shape[1] - used), (0, 0))))
         if activation:  # Or a lone sample, which is centred to zero, would leave the layer idle.
             layer.bias.assign(rng.normal(0, 0.5, width))
         return y
@@ -149,16 +124,16 @@ def _default(prefix: str, x: Tensor, k: int, rng: np.random.Generator) -> Tensor
     return keras.layers.Add(dtype="float64", name=f"{prefix}_sum")(parts)
 
 
-def _chosen(choice: Any, inputs: Tensor, features: Features, width: int, seed: int) -> Tensor:
+def _chosen(
+    choice: Any, flat: Tensor, shape: tuple[int, ...], features: Features, width: int, seed: int
+) -> Tensor:
     """Apply a factory's or the paper's model, between scalings that make it fit any units."""
-    shape, mean = tuple(inputs.shape[1:]), features.mean
+    mean = features.mean
     variance = (features.spread**2).sum() / len(mean) + features.floor**2
     if not callable(choice):  # As in the paper, these see the whole sample and not its departure.
         variance, mean = variance + mean.var(), np.full_like(mean, mean.mean())
-    offset = (-mean / np.sqrt(variance)).reshape(shape).tolist()
-    x = keras.layers.Rescaling(float(variance**-0.5), offset, dtype="float64", name="centre")(
-        inputs
-    )
+    x = _rescaled("centre", flat, variance**-0.5, -mean / np.sqrt(variance))
+    x = keras.layers.Reshape(shape, dtype="float64", name="unflatten")(x)
     if callable(choice):
         return _from_factory(choice, shape, width, seed)(x)
     x = _from_factory(PAPER_ENCODERS[choice], shape, width, seed)(x)
@@ -177,18 +152,19 @@ def check_choice(choice: Any) -> None:
 
 def _from_factory(factory: Callable[..., Any], shape: tuple[int, ...], k: int, seed: int) -> Any:
     # Keras seeds an unseeded initializer from Python's generator, which is lent here and put back.
-    state = random.getstate()
-    random.seed(seed)
-    try:
-        model = factory(shape, k)
-        if not isinstance(model, keras.Model):
-            raise TypeError(
-                f"encoder(input_shape, n_outputs) returned {type(model).__name__}. It must "
-                "return a new keras.Model."
-            )
-        got = tuple(model(np.zeros((1, *shape))).shape[1:])
-    finally:
-        random.setstate(state)
+    with _LENDING:
+        state = random.getstate()
+        random.seed(seed)
+        try:
+            model = factory(shape, k)
+            if not isinstance(model, keras.Model):
+                raise TypeError(
+                    f"encoder(input_shape, n_outputs) returned {type(model).__name__}. It must "
+                    "return a new keras.Model."
+                )
+            got = tuple(model(np.zeros((1, *shape))).shape[1:])
+        finally:
+            random.setstate(state)
     if got != (k,):
         raise ValueError(
             f"The encoder gives outputs of shape {got}, but there are {k} coefficient(s). End the "

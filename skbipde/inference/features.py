@@ -1,6 +1,7 @@
 """The few directions in which the training samples vary."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from skbipde._typing import Array
 from skbipde.inference import residuals
 from skbipde.inference.canvas import Patches
 from skbipde.inference.linear import diagonal, times
+from skbipde.inference.samples import Rows, blocks
 
 _MAX_COMPONENTS = 48
 _FAINTEST = 1e-3  # Whitening directions fainter than this, beside the first, spoils extrapolation.
@@ -20,7 +22,7 @@ class Features:
     """A probabilistic principal component model of the encoder's input."""
 
     mean: Array
-    components: Array  # (r, m), orthonormal.
+    components: Array  # (r, m): orthonormal rows, then any rows of zeros.
     spread: Array  # Along each component, without noise.
     floor: float  # The noise level, or the faintest variation that counts.
     remainder: float  # The largest distance of a training sample from the components' span.
@@ -38,7 +40,15 @@ class Features:
         keep = max(1, int((spread > 0.1 * floor).sum()))
         components = components[:keep]
         remainder = np.linalg.norm(centred - centred @ components.T @ components, axis=1).max()
-        return cls(mean, components, spread[:keep], float(floor), float(remainder))
+        # Rows of zeros round the count up, so that similar fits share one compiled encoder.
+        spare = (0, -keep % 16)
+        components, spread = np.pad(components, (spare, (0, 0))), np.pad(spread[:keep], spare)
+        return cls(mean, components, spread, float(floor), float(remainder))
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of components that are not zero."""
+        return int(self.components.any(axis=1).sum())
 
     @property
     def whitening(self) -> Array:
@@ -60,11 +70,21 @@ class Features:
             data[part] = np.where(gaps[part], likely, data[part])
         return data
 
-    def novelty(self, data: Array) -> Array:
-        """Return how far complete samples lie from the training set. Its own reach about 1."""
-        centred = data - self.mean
-        scores = centred @ self.components.T
-        outside = np.sqrt(((centred**2).sum(axis=1) - (scores**2).sum(axis=1)).clip(0))
-        inside = np.abs(scores / np.hypot(self.spread, self.floor)).max(axis=1)
+    def describe(self, data: Rows) -> tuple[Array, Array]:
+        """Return the whitened samples, gaps filled, and how far each lies from the training set.
+
+        That set's own samples reach about 1.
+        """
+        scores, square = np.zeros((len(data), len(self.spread))), np.empty(len(data))
+        components = self.components[: self.rank].T
+        for rows in blocks(data, 2**15):
+            centred = data[rows] - self.mean
+            square[rows] = np.vecdot(centred, centred)
+            if np.isnan(square[rows]).any():
+                centred = self.fill(data[rows]) - self.mean
+                square[rows] = np.vecdot(centred, centred)
+            scores[rows, : self.rank] = centred @ components
+        outside = np.sqrt((square - np.vecdot(scores, scores)).clip(0))
+        scores /= np.hypot(self.spread, self.floor)
         usual = self.remainder + self.floor * (np.sqrt(data.shape[1]) + 4)
-        return np.maximum(inside / 6, outside / usual)
+        return scores, np.maximum(np.abs(scores).max(axis=1) / 6, outside / usual)

@@ -8,18 +8,21 @@ import numpy as np
 
 from skbipde._typing import Array
 from skbipde.inference.canvas import Patches
-from skbipde.inference.encoders import Network, build_network, check_choice
+from skbipde.inference.encoders import build_network, check_choice
 from skbipde.inference.features import Features
 from skbipde.inference.interface import InverseProblem
 from skbipde.inference.lessons import FieldLessons, Lessons, SurveyedLessons
 from skbipde.inference.linear import diagonal, quadratic
+from skbipde.inference.network import Network
 from skbipde.inference.refinement import rows_with_matrices
+from skbipde.inference.samples import Rows
 from skbipde.inference.scaling import Scaling
 from skbipde.inference.solution import Settings
 from skbipde.inference.survey import Survey, take_survey
-from skbipde.inference.training import Objective, Schedule, train
+from skbipde.inference.training import Objective, Schedule, rounded_up, train
 
 _CHECK_EFFORT = 3e6
+_BATCH_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Recipe:
     batch_size: int
     learning_rate: float | str
     verbose: int
+    #: For `partial_fit`, how many batches the encoder has already trained on.
+    batches: int | None = None
 
 
 @dataclass
@@ -51,7 +56,7 @@ class Learned:
 
 def learn(
     problem: InverseProblem,
-    data: Array,
+    data: Rows,
     recipe: Recipe,
     rng: np.random.Generator,
     previous: Learned | None,
@@ -149,6 +154,7 @@ def _train(
     rate = recipe.learning_rate
     if rate == "auto":
         rate = 0.001 if recipe.encoder != "auto" else 0.005 if features.patches else 0.01
+        rate /= np.sqrt(1 + 3 * (recipe.batches or 0))
     least = 16 if lessons.problem.n_tuning else 1
     schedule = Schedule(
         recipe.epochs,
@@ -157,6 +163,7 @@ def _train(
         recipe.verbose,
         least,
         effort * (2 if features.patches else 1),
+        1.0 if recipe.batches is None else _BATCH_SHARE,
     )
     draw = partial(lessons.draw, features=features)
     order = rng.permutation(len(lessons.inputs))
@@ -166,7 +173,7 @@ def _train(
     watched = held if len(held) else kept
     checks = np.tile(watched, 16 if lessons.noise or len(watched) < least else 1)
     checks = checks[: int(np.clip(_CHECK_EFFORT / effort, 4, 256))]
-    size = min(len(checks), 128)
-    validation = [draw(part) for part in np.resize(checks, (len(checks) // size, size))]
+    size = min(rounded_up(len(checks)), 128)
+    validation = [draw(part) for part in np.resize(checks, (max(1, len(checks) // size), size))]
     history = train(network, objective, draw, kept, validation, schedule, rng)
     return history if len(held) else {**history, "val_loss": []}

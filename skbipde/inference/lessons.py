@@ -10,14 +10,17 @@ from skbipde._backend import tf
 from skbipde._typing import Array
 from skbipde.inference import residuals
 from skbipde.inference.curves import with_sketch
-from skbipde.inference.encoders import Network
 from skbipde.inference.features import Features
 from skbipde.inference.imagination import imagine
 from skbipde.inference.interface import InverseProblem
 from skbipde.inference.linear import quadratic, times
+from skbipde.inference.network import Network
+from skbipde.inference.samples import Rows, blocks
 from skbipde.inference.solution import Solution
 from skbipde.inference.survey import Survey
 from skbipde.inference.training import Batch, Objective
+
+_VALUES = 2**21  # The most that is held of a large training set.
 
 
 class Lessons(ABC):
@@ -25,7 +28,7 @@ class Lessons(ABC):
 
     #: The standard deviation of the noise to add to the inputs.
     noise: float
-    inputs: Array
+    inputs: Rows
 
     def __init__(self, problem: InverseProblem, survey: Survey, rng: np.random.Generator) -> None:
         self.problem, self.rng, self.coef = problem, rng, survey.sound()[1].coef
@@ -40,7 +43,7 @@ class Lessons(ABC):
 
     def examples(self) -> Array:
         """Return enough complete inputs to learn their principal components from."""
-        count = max(64, min(2048, int(2e7 / self.inputs.shape[1])))
+        count = max(64, min(2048, int(_VALUES / self.inputs.shape[1])))
         return self.inputs[self.rng.permutation(len(self.inputs))[:count]]
 
     def draw(self, rows: Array, features: Features) -> Batch:
@@ -83,16 +86,16 @@ class SurveyedLessons(Lessons):
     def __init__(
         self,
         problem: InverseProblem,
-        data: Array,
+        samples: Rows,
         survey: Survey,
         rng: np.random.Generator,
         enlarge: bool,
     ) -> None:
         super().__init__(problem, survey, rng)
         rows, known = survey.sound()
-        self.inputs = data
-        self._states: Callable[[], Array] = lambda: data
-        self.gaps = np.zeros((len(data), 1), bool)
+        self.inputs = samples
+        self._states: Callable[[], Rows] = lambda: samples
+        self.gaps = np.zeros((len(samples), 1), bool)
         # A solver that the encoder tunes must be held to the true solution, not to its own.
         self.own_targets = not survey.direct and not problem.n_tuning
         # What remains in samples that the model misses is not noise to train against.
@@ -101,7 +104,7 @@ class SurveyedLessons(Lessons):
         self.noise = noise.level if noisy or noise.stated else 0.0
         if survey.direct:
             return
-        data, surveyor = data[rows], problem.surveyor()
+        data, surveyor = samples[rows], problem.surveyor()
         drawn = _posterior_draw(surveyor, data, known, rng) if survey.settings.population else known
         genuine = (known.misfit & (not noisy)) | (known.relative_misfit < 1e-6)
         if enlarge:
@@ -129,14 +132,15 @@ class FieldLessons(Lessons):
     """Every sample as its own target, for a rich field, of which few samples can be surveyed."""
 
     def __init__(
-        self, problem: InverseProblem, data: Array, survey: Survey, rng: np.random.Generator
+        self, problem: InverseProblem, data: Rows, survey: Survey, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, survey, rng)
         self.inputs, self.decoder, noise = data, problem.decoder(0), survey.settings.noise
         own = np.median(survey.sound()[1].rms)
         self.noise = np.sqrt(max(noise.level**2 - own**2, 0)) if noise.stated else 0.0
-        parts = np.array_split(data, -(-len(data) // 256))
-        self.conditions = np.concatenate([self._sketch(part) for part in parts])
+        self.conditions = None
+        if len(data) * self.decoder.n_conditions <= 4 * _VALUES:
+            self.conditions = np.concatenate([self._sketch(data[rows]) for rows in blocks(data)])
 
     def _sketch(self, data: Array) -> Array:
         """Return the side conditions that the measurements on the sides suggest."""
@@ -150,8 +154,9 @@ class FieldLessons(Lessons):
         return np.where(np.isnan(examples), mean, examples)
 
     def _exercises(self, rows: Array) -> tuple[tuple[Array, ...], Array]:
-        target = np.where(self.problem.informative(False), self.inputs[rows], np.nan)
-        return (self.conditions[rows],), target
+        data = self.inputs[rows]
+        conditions = self._sketch(data) if self.conditions is None else self.conditions[rows]
+        return (conditions,), np.where(self.problem.informative(False), data, np.nan)
 
 
 def _posterior_draw(

@@ -5,27 +5,25 @@ import numpy as np
 from skbipde._typing import Array
 from skbipde.inference import residuals
 from skbipde.inference.batch import MAX_RADIUS, Batch
-from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.linear import diagonal, quadratic
 from skbipde.inference.local import Local, Marginal
 from skbipde.inference.penalised import PenalisedLocal
 
-_MANY_COLUMNS, _NOISY, _NEAR = 48, 1e-3, 0.05
 
-
-def linearise(batch: Batch, rows: Array, level: int, columns: Array) -> Local:
+def linearise(batch: Batch, rows: Array, level: int, columns: Array, dear: Array) -> Local:
     """Linearise in the coefficients, and in the nuisance weights in `columns`."""
     fit, problem, k, unit = batch.fit, batch.problem, batch.k, batch.unit[rows, None]
     metric = problem.metric(fit.coef[rows], batch.tame[rows])
     steps = diagonal(metric) ** -0.5
     if not batch.exact:
         steps = np.concatenate([steps, unit * fit.active[rows]], axis=1)
-    jacobian = _jacobian(batch, rows, level, columns, steps, metric)
+    jacobian = batch.reuse.jacobian(rows, fit.theta(rows), level, steps, metric, dear)
     residual = batch.residual[rows]
-    weight = np.isfinite(residual) * 1.0
+    seen = np.isfinite(residual)
+    weight = seen * 1.0
     if batch.settings.robust:
         weight = residuals.huber_weights(residual, problem.neighbours)
-    residual = np.nan_to_num(residual)
+    residual = np.where(seen, residual, 0)
     room = problem.room(fit.coef[rows])
     parts = {
         "jacobian": jacobian,
@@ -51,41 +49,6 @@ def linearise(batch: Batch, rows: Array, level: int, columns: Array) -> Local:
         precision = population.precision * ~fit.unusual[rows, None, None]
         deviation = fit.coef[rows] - population.mean
     return Local(**parts, precision=precision, deviation=deviation)
-
-
-def _jacobian(
-    batch: Batch, rows: Array, level: int, columns: Array, steps: Array, metric: Array
-) -> Jacobian:
-    """Differentiate. Many nuisance columns are dear, and noisy data do not need them exactly.
-
-    They are therefore kept for as long as the unknowns stay near where they were computed.
-    """
-    k, theta, wanted, unit = batch.k, batch.fit.theta(rows), steps.copy(), batch.unit[rows]
-    for i, row in enumerate(rows):
-        if row in batch.kept:
-            at, old, kept = batch.kept[row]
-            change = theta[i] - at
-            moved = np.std(change[k + old] @ kept) / unit[i]
-            far = max(np.sqrt(quadratic(metric[i], change[:k])), moved)
-            if far < _NEAR and batch.noise[row] > _NOISY:
-                wanted[i, k + old] = 0
-            else:
-                del batch.kept[row]
-    jacobian = batch.problem.jacobian(theta, batch.data[rows], level, wanted)
-    jacobian.rescale(unit, steps[:, :k])
-    if len(jacobian.blocks) > 1 or len(columns) < _MANY_COLUMNS:
-        return jacobian
-    values = jacobian.blocks[0][2]
-    if jacobian.size < k + len(columns):
-        fresh, values = values, np.zeros((len(rows), k + len(columns), values.shape[2]))
-        values[:, wanted[:, np.r_[:k, k + columns]].any(axis=0)] = fresh
-    for i, row in enumerate(rows):
-        at, old, kept = batch.kept.pop(row, (theta[i], columns[:0], values[i, :0]))
-        values[i, k + np.searchsorted(columns, old)] = kept
-        own = batch.fit.active[row, columns]
-        if own.sum() >= _MANY_COLUMNS and batch.horizon[row] == values.shape[2]:
-            batch.kept[row] = at, columns[own], values[i, k:] if own.all() else values[i, k:][own]
-    return Jacobian.dense(values)
 
 
 def tune(batch: Batch, rows: Array, local: Local, columns: Array) -> tuple[Marginal, Array]:

@@ -16,13 +16,15 @@ from skbipde.inference.interface import InverseProblem
 from skbipde.inference.linear import quadratic
 from skbipde.inference.linearisation import linearise, tune
 from skbipde.inference.local import Local, Marginal
+from skbipde.inference.memory import Memory
 from skbipde.inference.penalised import PenalisedLocal
-from skbipde.inference.settling import settle
+from skbipde.inference.settling import climb_early, settle
 from skbipde.inference.solution import Settings, Solution
 
 _MAX_ITERATIONS = 50
 _MAX_RETRIES = 8
 _ENTRIES_AT_ONCE = 2e7  # Of the Jacobian, so that memory follows the batch and not the data.
+_VALUES_AT_ONCE = 2**17  # Of the data. Larger arrays fall out of the processor's cache.
 _MATRIX_ENTRIES = 5e6
 
 
@@ -33,14 +35,14 @@ def invert(
     start: Array | Solution | None = None,
     pinned: bool = False,
     matrices: bool = False,
-    known: tuple[Array, Solution | None] | None = None,
+    memory: Memory | None = None,
 ) -> Solution:
     """Find each sample's coefficients, with their uncertainty and what speaks against them.
 
     `start` is a proposal for the coefficients, which competes with the problem's own guesses, or
     an earlier solution to go on from. With `pinned`, its coefficients stay as they are. The
-    solution of very many samples is lean, unless `matrices` are asked for. `known` holds rows that
-    go on from an earlier solution whatever `start` is.
+    solution of very many samples is lean, unless `matrices` are asked for. A sample in `memory` is
+    taken from there, whatever `start` is.
     """
     curves, k = Curves(problem.curves), len(problem.names)
     empty = partial(Solution.empty, k=k, n_nuisance=len(curves.degree), n_curves=curves.count)
@@ -51,12 +53,16 @@ def invert(
         solution.level[:], solution.strength[:] = settings.first_level, settings.strength
         solution.coef[:] = np.nan if start is None else start
     warm = np.full(len(data), isinstance(start, Solution))
-    if known is not None and known[1] is not None:
+    todo = np.arange(len(data))
+    if memory is not None and (known := memory.recall(data))[1] is not None:
         solution[known[0]], warm[known[0]] = known[1], True
+        todo = np.setdiff1d(todo, known[0]) if memory.complete else todo
     entries = data.shape[1] * (k + min(len(curves.degree), 60) + 4) + 10 * k**2
     size = 1 if problem.penalty else max(1, int(_ENTRIES_AT_ONCE / entries))
-    for first in range(0, len(data), size):
-        chunk = np.arange(first, min(first + size, len(data)))
+    # A power of two fills the batches of a compiled solver.
+    size = 2 ** int(np.log2(min(size, max(1, _VALUES_AT_ONCE // data.shape[1]))))
+    for first in range(0, len(todo), size):
+        chunk = todo[first : first + size]
         if len(cold := chunk[~warm[chunk]]):
             readable = problem.is_exact(data[cold], settings.robust) & (not settings.noise.stated)
             solution.exact[cold] = readable | (curves.count == 0)
@@ -90,7 +96,8 @@ def _run(batch: Batch, warm: bool) -> Solution:
 
 def _iterate(batch: Batch, rows: Array, level: int, last: bool) -> None:
     columns = np.flatnonzero(batch.fit.active[rows].any(axis=0))
-    local = linearise(batch, rows, level, columns)
+    dear, early = batch.dear(rows, level), batch.horizon[rows] < batch.data.shape[1]
+    local = linearise(batch, rows, level, columns, dear)
     marginal, used = tune(batch, rows, local, columns)
     step = local.step(marginal, np.full(len(rows), MAX_RADIUS))
     gain = local.cost(local.residual, 0 * step) - local.cost(local.remainder(step), step)
@@ -105,16 +112,13 @@ def _iterate(batch: Batch, rows: Array, level: int, last: bool) -> None:
     # Such a step is taken on trust, since the error of linearising is its square.
     trusted = (size < 1e-6) | (slight & (local.length(step) < 0.02))
     settled = trusted | (np.abs(gain) < 1e-3) | (slight & isinstance(local, PenalisedLocal))
-    stuck = ~settled & (last | batch.hopeless(rows, level, local, step, len(columns) + 3))
-    blocked = _search(batch, rows, level, columns, local, marginal, ~settled & ~stuck)
-    for i in np.flatnonzero(blocked):
-        # Kept columns may be to blame. If so, there is another try with fresh ones.
-        kept = batch.kept.pop(rows[i], None)
-        if kept is not None and not np.array_equal(kept[0], batch.fit.theta(rows[[i]])[0]):
-            blocked[i], batch.radius[rows[i]] = False, 2.0
-    stuck |= blocked
+    idle = dear & ~settled & (np.abs(gain) < 0.1 * local.weight.sum(axis=1)) & (not last)
+    climbed = climb_early(batch, rows, level, local, idle)
+    stuck = (
+        ~settled & ~climbed & (last | batch.hopeless(rows, level, local, step, len(columns) + 3))
+    )
+    stuck |= _search(batch, rows, level, columns, local, marginal, ~(settled | climbed | stuck))
     batch.fit.unconverged[rows] = stuck & ~slight & (local.length(step) > 1e-3)
-    early = batch.horizon[rows] < batch.data.shape[1]
     # The early part of a run has only to bring the rest within reach.
     batch.extend(rows[early & (settled | stuck | (gain < used) | (batch.spent[rows] >= 6))], level)
     done = (settled | stuck) & ~early
@@ -133,7 +137,7 @@ def _search(
     todo: Array,
 ) -> Array:
     """Shrink the steps of `todo` until the cost falls. Mark the rows where it never does."""
-    todo = todo.copy()
+    todo, blamed = todo.copy(), np.zeros(len(rows), bool)
     before = local.cost(local.residual, np.zeros_like(local.pull))
     for retry in range(_MAX_RETRIES):
         if not todo.any():
@@ -144,6 +148,10 @@ def _search(
         trial = np.zeros_like(local.residual)
         trial[todo] = np.nan_to_num(residual, posinf=0)
         better = (local.cost(trial, step) < before)[todo] & ~np.isinf(residual[:, 0])
+        if not retry and batch.reuse.kept:
+            failed = todo.copy()
+            failed[todo] = ~better
+            blamed = _blame_reuse(batch, rows, local, step, trial, todo, failed)
         batch.accept(rows[todo][better], theta[better], residual[better])
         grown = np.minimum(2 * batch.radius[rows[todo]], MAX_RADIUS)
         shrunk = np.maximum(0.35 * local.length(step)[todo], 1e-9)
@@ -157,4 +165,16 @@ def _search(
             )
         batch.radius[rows[todo]] = np.where(better, grown, shrunk)
         todo[np.flatnonzero(todo)[better]] = False
+        batch.radius[rows[blamed]], todo[blamed] = 2.0, False  # They try again with fresh ones.
     return todo
+
+
+def _blame_reuse(
+    batch: Batch, rows: Array, local: Local, step: Array, trial: Array, todo: Array, failed: Array
+) -> Array:
+    """Drop the kept columns that served badly. Mark the rows whose step failed for that reason."""
+    predicted, blamed = local.remainder(step), np.zeros(len(rows), bool)
+    wrong = local.rss(trial - predicted) > 0.1 * local.rss(local.residual - predicted)
+    for i in np.flatnonzero(todo & (wrong | (failed & (local.length(step) > 1e-3)))):
+        blamed[i] = batch.reuse.forget(rows[i], batch.fit.theta(rows[[i]])[0]) & failed[i]
+    return blamed

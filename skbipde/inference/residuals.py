@@ -22,7 +22,8 @@ def quantile(values: Array, q: float) -> Array:
 
 def rms(values: Array) -> Array:
     """Return the root mean square of each row."""
-    return np.sqrt(np.nansum(values**2, axis=1) / np.isfinite(values).sum(axis=1).clip(1))
+    squares = np.fmax(values * values, 0)  # Which turns NaN into 0.
+    return np.sqrt(squares.sum(axis=1) / np.count_nonzero(np.isfinite(values), axis=1).clip(1))
 
 
 def robust_rms(values: Array) -> Array:
@@ -41,9 +42,12 @@ def _lines(values: Array, neighbours: Array) -> Iterator[tuple[Array, Array]]:
     """For each axis, give the lines of values with gaps moved to the end, and their columns."""
     for axis in range(neighbours.ndim):
         columns = np.moveaxis(neighbours, axis, -1).reshape(1, -1, neighbours.shape[axis])
-        lines = values[:, columns[0]]
-        order = np.argsort(np.isnan(lines), axis=2, kind="stable")
-        yield np.take_along_axis(lines, order, 2), np.take_along_axis(columns, order, 2)
+        lines, columns = values.take(columns[0], axis=1), columns.repeat(len(values), axis=0)
+        gappy = (gaps := np.isnan(lines)).any(axis=2)
+        order = np.argsort(gaps[gappy], axis=1, kind="stable")
+        for each in (lines, columns):
+            each[gappy] = np.take_along_axis(each[gappy], order, 1)
+        yield lines, columns
 
 
 def noise_level(data: Array, neighbours: Array) -> Array:

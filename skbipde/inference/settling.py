@@ -23,7 +23,6 @@ def settle(
     last: bool,
 ) -> None:
     """Take the last step. Then go on with a better model, if one is needed, or finish."""
-    fit = batch.fit
     missing = np.isnan(batch.residual[rows])
     theta = batch.moved(rows, columns, step)
     local = local.after(step)
@@ -45,10 +44,7 @@ def settle(
     batch.futile[rows], batch.last_rss[rows] = vain * (batch.futile[rows] + 1), rss
     hopeful = (batch.futile[rows] < 2) & (not last)
     climb = check.needed & hopeful & (level + 1 < len(batch.problem.tolerances))
-    fit.level[rows[climb]] += 1
-    batch.residual[rows[climb]] = finer[climb]
-    for row in rows[climb & (check.gap > 4e-4 * local.weight.sum(axis=1))]:
-        batch.kept.pop(row, None)
+    _climb(batch, rows[climb], finer[climb], (check.gap / local.weight.sum(axis=1))[climb])
     # More freedom in the curves must not be spent on the solver's own error.
     free = hopeful & ~climb & (batch.futile[rows] < 1) & (check.gap < 0.1 * rss)
     again = climb | _grow(batch, rows, columns, local, free)
@@ -59,6 +55,29 @@ def settle(
         end = ~again
         summary = (dof[end], behind[end], redundancy[end], check[end])
         _finish(batch, rows[end], local[end], *summary)
+
+
+def climb_early(batch: Batch, rows: Array, level: int, local: Local, idle: Array) -> Array:
+    """Spare the `idle` rows from converging on a solver whose own error is what they miss by."""
+    climb = idle & (batch.looked[rows] < level) & (level + 1 < len(batch.problem.tolerances))
+    if not climb.any():
+        return climb
+    rows, local = rows[climb], local[climb]
+    batch.looked[rows], ones = level, np.ones(len(rows))
+    finer = batch.misfit(rows, batch.fit.theta(rows), level + 1)
+    check = compare(batch.problem, local, finer, level, ones)
+    clear = check.needed & (check.gap > 0.3 * local.rss(local.residual))
+    _climb(batch, rows[clear], finer[clear], (check.gap / local.weight.sum(axis=1))[clear])
+    climb[climb] = clear
+    return climb
+
+
+def _climb(batch: Batch, rows: Array, residual: Array, gap: Array) -> None:
+    """Move to the next level, where the solution differs by the mean square `gap`."""
+    batch.fit.level[rows] += 1
+    batch.residual[rows], batch.radius[rows] = residual, 2.0
+    for row in rows[gap > 4e-4]:
+        batch.reuse.forget(row)
 
 
 def _grow(batch: Batch, rows: Array, columns: Array, local: Local, allowed: Array) -> Array:

@@ -1,7 +1,7 @@
 """The settings and the result of inverting samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -105,6 +105,12 @@ class Solution:
                 value[rows] = getattr(other, name)
         if self.lean:
             self.covariance[rows] = other.variance
+
+    def summary(self) -> Self:
+        """Return a lean solution with no nuisance unknowns: what is reported, and no more."""
+        bulk = ("information", "gradient", "nuisance", "smoothness", "active")
+        nothing: Any = dict.fromkeys(bulk, np.empty((len(self.coef), 0)))
+        return replace(self, covariance=self.variance.copy(), **nothing)
 
     @property
     def lean(self) -> bool:

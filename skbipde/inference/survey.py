@@ -13,6 +13,7 @@ from skbipde.inference.interface import InverseProblem
 from skbipde.inference.noise import NoiseModel, pooled
 from skbipde.inference.population import learn_population
 from skbipde.inference.refinement import invert
+from skbipde.inference.samples import Rows, has_gaps
 from skbipde.inference.solution import Settings, Solution
 
 _FIRST_SURVEY, _FULL_SURVEY = 96, 1024
@@ -41,7 +42,7 @@ class Survey:
 
 def take_survey(
     problem: InverseProblem,
-    data: Array,
+    data: Rows,
     stated: float | None,
     robust: bool,
     rng: np.random.Generator,
@@ -56,7 +57,7 @@ def take_survey(
     whole = not rich  # A population is learned from the matrices.
     survey = Survey(first, invert(problem, data[first], settings, matrices=whole), settings)
     if survey.solution.failed.all():
-        causes = " ".join(problem.explain(data[first[0]], failed=True))
+        causes = " ".join(problem.explain(data[first[:1]][0], failed=True))
         raise ValueError(f"The solver found no solution for any sample. {causes}")
     survey.direct = not (rich or problem.imagines) and _self_sufficient(problem, data, survey, rng)
     if len(order) > len(first) and (stated or not survey.direct):
@@ -93,12 +94,12 @@ def take_survey(
 
 
 def _self_sufficient(
-    problem: InverseProblem, data: Array, survey: Survey, rng: np.random.Generator
+    problem: InverseProblem, data: Rows, survey: Survey, rng: np.random.Generator
 ) -> bool:
     """Say whether the coarse solver's error on the data is small beside their variety."""
     known, samples = survey.solution, data[survey.rows]
     clean = known.exact & ~known.failed & (known.relative_misfit < 1e-4)
-    if len(samples) < 2 or not clean.all() or np.isnan(data).any():
+    if len(samples) < 2 or not clean.all() or has_gaps(data):
         return False
     if problem.states(known.coef[:1], samples[:1], 0).shape[1] != data.shape[1]:
         return False

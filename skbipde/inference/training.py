@@ -7,18 +7,19 @@ memory. So the step here is a pure function, compiled once for all fits of the s
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skbipde._backend import compiled, keras, tf
 from skbipde._typing import Array, Tensor
-from skbipde.inference.encoders import Network
+from skbipde.inference.network import Network
 
 _AUTO_STEPS = 4000
 _AUTO_EPOCHS = 400
 _AUTO_EFFORT = 2e9  # About two minutes.
-_VALUES_PER_CALL = 2**21
+_VALUES_PER_CALL = 2**20
 
 
 class Batch(NamedTuple):
@@ -61,6 +62,8 @@ class Schedule:
     least_batch: int = 1
     #: What one sample's solve costs, in updates of one grid point.
     effort: float = 1.0
+    #: The fraction of a whole training that "auto" epochs stand for.
+    share: float = 1.0
 
 
 def train(
@@ -82,12 +85,12 @@ def train(
     # Each compiled call takes many steps, or Python's overhead would outweigh a small solver.
     calls = min(steps, -(-steps * size * network.input_size // _VALUES_PER_CALL))
     steps_per_call = -(-steps // calls)
-    steps = calls * steps_per_call
+    steps, capacity = calls * steps_per_call, rounded_up(steps_per_call)
     epochs = schedule.epochs
     if isinstance(epochs, str):
         affordable = int(np.clip(_AUTO_EFFORT / (size * schedule.effort), 50, _AUTO_STEPS))
-        epochs = min(_AUTO_EPOCHS, -(-affordable // steps))
-    xla = network.xla and objective.xla
+        epochs = ceil(schedule.share * min(_AUTO_EPOCHS, affordable / steps))
+    xla = network.dense and objective.xla
     take_steps, evaluate = compiled(_steps, xla), compiled(_evaluate, xla)
     trainable, others = network.weights()
     moments = tuple(tf.zeros((2, *w.shape), w.dtype) for w in trainable)
@@ -99,8 +102,8 @@ def train(
         losses = []
         # The last batch is topped up from the first, so that every step has one shape.
         for part in np.resize(rng.permutation(rows), (calls, steps_per_call * size)):
-            counts = count + 1.0 + np.arange(steps_per_call)
-            places = np.minimum(progress + pace * np.arange(steps_per_call), 1)
+            counts = count + 1.0 + np.arange(capacity)
+            places = np.minimum(progress + pace * np.arange(capacity), 1)
             rates = (
                 schedule.learning_rate
                 * np.minimum(counts / 20, 1)
@@ -108,12 +111,13 @@ def train(
             )
             count, progress = count + steps_per_call, min(1, progress + pace * steps_per_call)
             state = (trainable, others, moments)
+            batches = _stacked(draw(part), size, capacity)
             (trainable, others, moments), loss = take_steps(
-                network, objective, state, counts, rates, draw(part)
+                network, objective, state, np.int32(steps_per_call), counts, rates, batches
             )
-            losses.append(loss)
+            losses.append(loss.numpy()[:steps_per_call])
         history["loss"].append(_mean(losses))
-        history["learning_rate"].append(float(rates[-1]))
+        history["learning_rate"].append(float(rates[steps_per_call - 1]))
         if validation:
             losses = [evaluate(network, objective, trainable, others, b) for b in validation]
             history["val_loss"].append(_mean(losses))
@@ -123,7 +127,9 @@ def train(
         if score < 0.98 * milestone:
             milestone, milestone_epoch = score, epoch
         elif epoch - milestone_epoch >= max(10, epochs // 4):
-            pace = max(pace, (1 - progress) / (steps * max(3, epochs // 15)))
+            # A loss this low is held up by the rate and not by noise, and repays a slower descent.
+            rest = max(3, epochs // (4 if best < 1e-3 else 15))
+            pace = max(pace, (1 - progress) / (steps * rest))
         if schedule.verbose:
             latest = [(name, values[-1]) for name, values in history.items() if values]
             bar.update(epoch, latest, finalize=progress >= 1 - pace / 2)
@@ -132,8 +138,26 @@ def train(
     return history
 
 
+def rounded_up(count: int) -> int:
+    """Return the next power of two, so that data of similar sizes share what is compiled."""
+    return 1 << (count - 1).bit_length()
+
+
+def _stacked(rows: Batch, size: int, capacity: int) -> Batch:
+    """Cut `rows` into batches of `size` along a new first axis, and fill that up with zeros."""
+
+    def stack(array: Array | None) -> Array | None:
+        if array is None:
+            return None
+        stacked = np.zeros((capacity * size, array.shape[1]))
+        stacked[: len(array)] = array
+        return stacked.reshape(capacity, size, array.shape[1])
+
+    return tf.nest.map_structure(stack, rows)
+
+
 def _mean(losses: list[Tensor]) -> float:
-    values = np.hstack([loss.numpy() for loss in losses])
+    values = np.hstack([np.asarray(loss) for loss in losses])
     finite = np.isfinite(values)
     return float(values[finite].mean()) if finite.any() else np.inf
 
@@ -150,7 +174,7 @@ def _loss(network: Network, objective: Objective, coef: Tensor, batch: Batch) ->
     # A proposal beyond a bound is solved at the bound, and keeps that gradient to come back by.
     coef += tf.stop_gradient(tf.clip_by_value(coef, objective.lower, objective.upper) - coef)
     solve: Any = partial(objective.kernel, objective.operators)
-    if objective.xla and not network.xla:
+    if objective.xla and not network.dense:
         solve = tf.function(solve, jit_compile=True, autograph=False)
     u = solve(coef, *batch.conditions)
     # Each sample is measured against its own size, or faint ones would not be learned.
@@ -172,22 +196,24 @@ def _evaluate(
 
 
 def _steps(
-    network: Network, objective: Objective, state: Any, counts: Tensor, rates: Tensor, rows: Batch
+    network: Network,
+    objective: Objective,
+    state: Any,
+    n: Tensor,
+    counts: Tensor,
+    rates: Tensor,
+    batches: Batch,
 ) -> tuple[Any, Tensor]:
-    """Split `rows` into one batch for each rate and take those steps. Return the losses too."""
-    n = rates.shape[0]
-    batches = tf.nest.map_structure(
-        lambda a: a if a is None else tf.reshape(a, (n, -1, a.shape[1])), rows
-    )
+    """Take a step for each of the first `n` batches. Return the losses too."""
 
     def body(i: Tensor, state: Any, losses: Any) -> tuple[Any, ...]:
         batch = tf.nest.map_structure(lambda a: a if a is None else a[i], batches)
         state, loss = _step(network, objective, state, counts[i], rates[i], batch)
-        return i + 1, state, losses.write(i, loss)
+        return i + 1, state, tf.tensor_scatter_nd_update(losses, [[i]], [loss])
 
-    start = (0, state, tf.TensorArray(tf.float64, n))
+    start = (0, state, tf.zeros_like(rates))
     _, state, losses = tf.while_loop(lambda i, *_: i < n, body, start)
-    return state, losses.stack()
+    return state, losses
 
 
 def _step(

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skbipde._backend import batched, compiled, keras, tf
+from skbipde._backend import keras, tf
 from skbipde._typing import Array, Tensor
 from skbipde.layers import compact_derivative as compact
-from skbipde.layers.decoder import as_tensors, sample
+from skbipde.layers.compact_march import CompactMarch
+from skbipde.layers.decoder import sample, to_tensors
 from skbipde.layers.marching import NUDGE, BurgersDecoder, Clock, Scheme, count_steps, march, split
 from skbipde.problem.grid import Grid
 from skbipde.problem.interpolation import Stencil
 
 _DIFFUSION_NUMBER = 0.55  # The limit of ν dt / h² is 0.63.
 _COURANT_NUMBER = 0.8
+_POINTS_AT_ONCE = 2**14  # Larger arrays fall out of the processor's cache.
 _OVERHEAD = 300  # A step costs at least as much as this many grid points do.
 
 
@@ -53,6 +55,8 @@ class CompactBurgers(BurgersDecoder):
     substeps : int, default=1
         Divides the convective step limit, and is the least number of steps between two times.
         Raise it for accuracy in time.
+    max_steps : int, optional
+        A row that needs more steps is not solved. By default, as many as take several seconds.
     **kwargs
         Passed to `keras.layers.Layer`.
     """
@@ -66,9 +70,10 @@ class CompactBurgers(BurgersDecoder):
         gamma: float | str = 1.0,
         sensors: Any = None,
         substeps: int = 1,
+        max_steps: int | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(grid, times, gamma, sensors, substeps, **kwargs)
+        super().__init__(grid, times, gamma, sensors, substeps, max_steps, **kwargs)
         if grid.size < compact.MIN_POINTS:
             raise ValueError(
                 f"The grid has {grid.size} points, but the sixth-order scheme needs at least "
@@ -83,8 +88,9 @@ class CompactBurgers(BurgersDecoder):
             compact.derivative(grid.size, h, grid.periodic),
             tf.constant(h),
             tf.constant(ends),
-            as_tensors(self.probe),
+            to_tensors(self.probe),
         )
+        self._march = CompactMarch(grid, self.operators.clock, self.probe)
 
     @staticmethod
     def kernel(operators: Any, coef: Tensor, *conditions: Tensor) -> Tensor:
@@ -123,9 +129,11 @@ class CompactBurgers(BurgersDecoder):
     def _run(self, nu_gamma: Array, rest: Array, conditions: Array, steps: Array) -> Array:
         # A batch lasts as long as its slowest row, so rows of similar cost go together.
         order = np.argsort(steps.sum(axis=1), kind="stable")
-        rows = (part[order] for part in (nu_gamma, conditions, steps))
-        run = partial(compiled(_march), self.operators)
-        return batched(run, self.grid.size, *rows)[np.argsort(order)]
+        u = np.empty((len(order), np.prod(self.solution_shape)))
+        pieces = min(len(order), -(-len(order) * self.grid.size // _POINTS_AT_ONCE))
+        for rows in np.array_split(order, pieces):
+            u[rows] = self._march(nu_gamma[rows], conditions[rows], steps[rows])
+        return u
 
     def _forward(self, coef: Tensor, conditions: Tensor) -> Tensor:
         return _layer_solve(self.operators, coef, conditions)

@@ -67,11 +67,11 @@ class Conduction(NamedTuple):
     def is_sound(self, D: Tensor) -> Tensor:
         """Say for which rows D is finite and not negative, and conducts through every face."""
         xp, axes = library(D), tuple(range(-len(self.flux), 0))
-        every, most = (np.all, np.max) if xp is np else (tf.reduce_all, tf.reduce_max)
-        top = most(D, axes, keepdims=True)
-        sound = every((D >= 0) & (top > 1e-100) & (top < 1e100), axes)
+        every, mean = (np.all, np.mean) if xp is np else (tf.reduce_all, tf.reduce_mean)
+        size = mean(D, axes, keepdims=True)
+        sound = every(D >= 0, axes) & every((size > 1e-100) & (size < 1e100), axes)
         for face, geometry in zip(self.inner_faces(D), self.geometry, strict=True):
-            sound &= every(face > 1e-14 * top * geometry, axes)
+            sound &= every(face > 1e-14 * size * geometry, axes)
         return sound
 
     def inner_faces(self, D: Tensor) -> list[Tensor]:

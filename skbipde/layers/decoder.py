@@ -109,11 +109,6 @@ class Decoder(keras.layers.Layer, ABC):
         return cls(**{**config, "grid": Grid(**config["grid"])})
 
 
-def as_tensors(stencil: Stencil) -> Stencil:
-    """Move a stencil into TensorFlow."""
-    return Stencil(tf.constant(stencil.nodes.astype(np.int32)), tf.constant(stencil.weight))
-
-
 def to_tensors(nest: Any) -> Any:
     """Move the arrays among nested tuples into TensorFlow."""
     return tf.nest.map_structure(lambda a: tf.constant(a) if isinstance(a, np.ndarray) else a, nest)

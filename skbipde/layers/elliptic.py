@@ -8,23 +8,35 @@ from skbipde._backend import tf
 from skbipde._typing import Tensor
 from skbipde.layers import stencil
 
-_TOLERANCE = 1e-12
+TOLERANCE = 1e-12
+SLOPE_TOLERANCE = 1e-8  # For a derivative, which only steers towards the answer.
 
 
-def solve(preconditioner: Any, faces: tuple[Tensor, ...], f: Tensor) -> Tensor:
-    """Return u. Its gradient costs one more solve, and never passes through the iterations."""
+def solve(
+    preconditioner: Any,
+    faces: tuple[Tensor, ...],
+    f: Tensor,
+    tolerances: tuple[float, float],
+    known: Tensor = None,
+) -> Tensor:
+    """Return u, which may be `known`. Its gradient costs one solve, and skips the iterations.
+
+    The `tolerances` are for u, and for that solve.
+    """
     n_dims = len(faces)
 
     @tf.custom_gradient
     def implicit(f: Tensor, *faces: Tensor) -> tuple[Tensor, Any]:
-        def inverse(rhs: Tensor) -> Tensor:
-            return integrate(faces[0], rhs) if n_dims == 1 else iterate(preconditioner, faces, rhs)
+        def inverse(rhs: Tensor, tolerance: float) -> Tensor:
+            if n_dims == 1:
+                return integrate(faces[0], rhs)
+            return iterate(preconditioner, faces, rhs, tolerance)
 
-        u = inverse(f)
+        u = inverse(f, tolerances[0]) if known is None else tf.identity(known)
 
         def gradient(upstream: Tensor) -> list[Tensor]:
             # The operator is symmetric, so the adjoint problem is the same solve.
-            adjoint = inverse(upstream)
+            adjoint = inverse(upstream, tolerances[1])
             a, b = stencil.surround(adjoint, n_dims), stencil.surround(u, n_dims)
             axes = range(-n_dims, 0)
             return [
@@ -53,32 +65,40 @@ def integrate(face: Tensor, f: Tensor) -> Tensor:
     return first * (1 + left * resistance) - drop
 
 
-def iterate(preconditioner: Any, faces: tuple[Tensor, ...], f: Tensor) -> Tensor:
+def iterate(
+    preconditioner: Any, faces: tuple[Tensor, ...], f: Tensor, tolerance: Any = TOLERANCE
+) -> Tensor:
     """Solve by preconditioned conjugate gradients. A row that does not converge is NaN."""
     axes, precondition = list(range(1, len(f.shape))), preconditioner.prepare(faces)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return tf.reduce_sum(a * b, axes, keepdims=True)
 
-    def step(u: Tensor, r: Tensor, p: Tensor, rz: Tensor, goal: Tensor) -> tuple[Tensor, ...]:
+    def step(u: Tensor, r: Tensor, p: Tensor, *scalars: Tensor) -> tuple[Tensor, ...]:
         # A row that has converged stands still, so that its answer ignores the other rows.
-        z, zero = precondition(r), tf.zeros_like(rz)
-        new, first = dot(r, z), goal < 0
-        goal = tf.where(first, _TOLERANCE**2 * new, goal)
-        busy = new > goal
-        p = z + tf.where(busy & ~first, new / rz, zero) * p
+        before, square, left, goal = scalars
+        z, zero = precondition(r), tf.zeros_like(goal)
+        energy, first = dot(r, z), goal < 0
+        goal = tf.where(first, tolerance**2 * energy, goal)
+        busy = (energy > goal) & (first | (left > goal))
+        p = z + tf.where(busy & ~first, energy / before, zero) * p
         image = stencil.apply(faces, p)
-        length = tf.where(busy, new / dot(p, image), zero)
-        state = u + length * p, r - length * image, p, new, goal
+        length = tf.where(busy, energy / dot(p, image), zero)
+        r -= length * image
+        # The error's energy falls about as the residual's square does, which saves a last pass.
+        new = dot(r, r)
+        left = tf.where(busy, energy * (new / square), 0 * energy)
+        state = u + length * p, r, p, energy, new, left, goal
         return tuple(tf.ensure_shape(a, b.shape) for a, b in zip(state, start, strict=True))
 
     # The first pass sets the goal, so that the preconditioner is compiled only once.
-    one = tf.ones_like(dot(f, f))
-    start = (tf.zeros_like(f), f, tf.zeros_like(f), one, -one)
-    u, _, _, left, goal = tf.while_loop(
-        lambda u, r, p, rz, goal: tf.reduce_any(rz > goal),
+    size = tf.reduce_mean(tf.abs(f), axes, keepdims=True) + 1e-300
+    f, one = f * (1 / size), tf.ones_like(size)
+    start = (tf.zeros_like(f), f, tf.zeros_like(f), one, dot(f, f), one, -one)
+    u, *_, left, goal = tf.while_loop(
+        lambda *state: tf.reduce_any(state[-2] > state[-1]),
         step,
         start,
         maximum_iterations=200 + 20 * max(f.shape[1:]),
     )
-    return tf.where(left <= goal, u, tf.constant(np.nan, u.dtype))
+    return tf.where(left <= goal, size * u, tf.constant(np.nan, u.dtype))

@@ -9,7 +9,7 @@ from skbipde._backend import compiled, keras, tf
 from skbipde._typing import Array, Tensor
 from skbipde.layers import serialisation
 from skbipde.layers.adaptive import Course, march
-from skbipde.layers.decoder import Decoder, as_tensors
+from skbipde.layers.decoder import Decoder, to_tensors
 from skbipde.layers.differences import Differences
 from skbipde.layers.marching import NUDGE, check_times, edge_series
 from skbipde.layers.rates import Rates, fingerprint
@@ -42,6 +42,7 @@ class Evolution(Decoder):
         restarts: Any = (),
         u_range: Any = (0.0, 1.0),
         span: Any = None,
+        max_steps: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(grid, sensors, **kwargs)
@@ -61,6 +62,7 @@ class Evolution(Decoder):
             "tolerance": float(tolerance),
             **{"restarts": list(map(int, restarts)), "u_range": list(map(float, u_range))},
             "span": list(map(float, span)),
+            "max_steps": max_steps,
         }
         moments = int(max(_MOMENTS, 2 * len(self.times)) * max(1, 1e-6 / tolerance) ** 0.25)
         space = Fourier.of(grid) if periodic else Differences.of(grid, boundary, span, moments)
@@ -75,12 +77,12 @@ class Evolution(Decoder):
             # The estimate is of second order, and the scheme's own error is that much smaller.
             tolerance ** (3 / (self.time_order + 1)),
             np.ptp(span) / (32 if timed or (isinstance(space, Differences) and space.timed) else 1),
-            4 * len(self.times) + _MAX_WORK / max(min(grid.size, 10_000), _OVERHEAD),
+            max_steps or 4 * len(self.times) + _MAX_WORK / max(min(grid.size, 10_000), _OVERHEAD),
         )
         self.operators = Course(
             space,
             rates,
-            as_tensors(self.probe),
+            to_tensors(self.probe),
             tf.constant(self.times),
             None if periodic else edge_series(self.times),
             tf.constant(grid.edge.astype(np.int32)),
@@ -208,6 +210,8 @@ class SpectralEvolution(Evolution):
         The domain of the basis of an unknown function of u.
     span : (float, float), optional
         When known functions of time are needed. By default, over `times`.
+    max_steps : int, optional
+        A row is given up after this many steps. By default, as many as take a few seconds.
     **kwargs
         Passed to `keras.layers.Layer`.
     """
@@ -229,7 +233,7 @@ class FiniteDifferenceEvolution(Evolution):
 
     Parameters
     ----------
-    grid, equation, times, sensors, tolerance, u_range, span, **kwargs
+    grid, equation, times, sensors, tolerance, u_range, span, max_steps, **kwargs
         As for `SpectralEvolution`.
     boundary : Neumann, Robin, callable, or a dict of them by side, optional
         The flux sides, and those that follow a function g(t, x[, y]). The input's values there

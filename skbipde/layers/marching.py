@@ -8,12 +8,14 @@ import numpy as np
 
 from skbipde._backend import tf
 from skbipde._typing import Array, Tensor
-from skbipde.layers.decoder import Decoder, as_tensors
+from skbipde.layers.decoder import Decoder, to_tensors
 from skbipde.problem.grid import Grid
 from skbipde.problem.interpolation import Stencil
 
 NUDGE = 1e-6
-_MAX_WORK = 3e8  # Grid-point updates for one sample: several seconds.
+# The true solution never leaves its starting range, so one this far outside it has diverged.
+RUNAWAY = 10
+_MAX_WORK = 3e8  # By default, the grid-point updates for one sample: several seconds.
 
 
 class Clock(NamedTuple):
@@ -26,7 +28,7 @@ class Clock(NamedTuple):
     #: Steps per unit of time are ν · limits[0] + |γu| · limits[1].
     limits: Tensor
     min_steps: Tensor
-    step_cost: Tensor
+    max_steps: Tensor
 
 
 class BurgersDecoder(Decoder):
@@ -36,13 +38,20 @@ class BurgersDecoder(Decoder):
     """
 
     def __init__(
-        self, grid: Grid, times: Any, gamma: Any, sensors: Any, substeps: int, **kwargs: Any
+        self,
+        grid: Grid,
+        times: Any,
+        gamma: Any,
+        sensors: Any,
+        substeps: int,
+        max_steps: int | None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(grid, sensors, **kwargs)
         if grid.n_dims != 1:
             raise ValueError(f"The grid has shape {grid.shape}, but it must be one-dimensional.")
         self.times = check_times(times)
-        self.gamma, self.substeps = gamma, substeps
+        self.gamma, self.substeps, self.max_steps = gamma, substeps, max_steps
         self.supports_jit = False  # XLA cannot store a loop of unknown length for its gradient.
         self.n_coef = 2 if gamma == "fit" else 1
         self.n_conditions = 0 if grid.periodic else 2 * len(self.times) - 2
@@ -76,25 +85,33 @@ class BurgersDecoder(Decoder):
 
     def effort(self, coef: Array, values: Array) -> Array:
         """Return each row's cost in grid-point updates, for a solution as large as `values`."""
+        steps, most = self.steps(coef, values)
+        return np.where(steps <= most, steps * self._step_cost, np.inf)
+
+    def steps(self, coef: Array, values: Array) -> tuple[Array, int]:
+        """Return how many steps each row needs for such a solution, and the most that it gets."""
         clock = self.operators.clock
-        steps = count_steps(clock, self._split(coef)[0], values).numpy()
-        return np.where(steps[:, 0] > 0, steps.sum(axis=1) * clock.step_cost.numpy(), np.inf)
+        needed = _needed(clock, self._split(coef)[0], values).numpy().sum(axis=1)
+        return needed, int(clock.max_steps)
 
     def get_config(self) -> dict[str, Any]:
         """Return the constructor's arguments as plain data."""
         own = {"times": self.times.tolist(), "gamma": self.gamma, "substeps": self.substeps}
-        return {**super().get_config(), **own}
+        return {**super().get_config(), **own, "max_steps": self.max_steps}
 
     def _split(self, coef: Array) -> tuple[Array, Array]:
         nu_gamma, rest = split(self.operators.clock, tf.constant(coef))
         return nu_gamma.numpy(), rest.numpy()
 
     def _clock(self, limits: tuple[float, float], step_cost: float) -> Clock:
+        # However long the run is, each of its intervals gets a few steps.
+        most = self.max_steps or max(_MAX_WORK // step_cost, 4 * self.substeps * len(self.times))
+        self._step_cost = step_cost
         return Clock(
             None if self.gamma == "fit" else tf.constant(float(self.gamma), tf.float64),
             tf.constant(np.diff(self.times)),
             None if self.grid.periodic else edge_series(self.times),
-            *(tf.constant(v, tf.float64) for v in (limits, self.substeps, step_cost)),
+            *(tf.constant(v, tf.float64) for v in (limits, self.substeps, most)),
         )
 
 
@@ -117,7 +134,7 @@ def edge_series(times: Array) -> Stencil:
     wild = np.abs(series).sum(axis=(1, 2)) > 3e4
     series[wild] = 0
     series[wild, 0], series[wild, 1] = s[wild] == 0, (s[wild] == 1) * 1.0 - (s[wild] == 0)
-    return as_tensors(Stencil(index, series))
+    return to_tensors(Stencil(index, series))
 
 
 def split(clock: Clock, coef: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,13 +146,17 @@ def split(clock: Clock, coef: Tensor) -> tuple[Tensor, Tensor]:
 
 def count_steps(clock: Clock, nu_gamma: Tensor, conditions: Tensor) -> Tensor:
     """Count each row's steps in each interval, with 0 for a row that cannot be marched."""
+    steps = _needed(clock, nu_gamma, conditions)
+    allowed = (nu_gamma[:, :1] >= 0) & (tf.reduce_sum(steps, 1, keepdims=True) <= clock.max_steps)
+    return tf.stop_gradient(tf.where(allowed, steps, tf.zeros_like(steps)))
+
+
+def _needed(clock: Clock, nu_gamma: Tensor, conditions: Tensor) -> Tensor:
     nu, gamma = nu_gamma[:, :1], nu_gamma[:, 1:]
     # By the maximum principle, no later speed exceeds those of the start and the boundary.
     speed = tf.abs(gamma) * tf.reduce_max(tf.abs(conditions), axis=1, keepdims=True)
     rate = nu * clock.limits[0] + speed * clock.limits[1]
-    steps = tf.maximum(tf.math.ceil(rate * clock.durations - 1e-9), clock.min_steps)
-    work = tf.reduce_sum(steps, axis=1, keepdims=True) * clock.step_cost
-    return tf.stop_gradient(tf.where((nu >= 0) & (work <= _MAX_WORK), steps, tf.zeros_like(steps)))
+    return tf.maximum(tf.math.ceil(rate * clock.durations - 1e-9), clock.min_steps)
 
 
 class Scheme(NamedTuple):
@@ -189,7 +210,6 @@ def march(
     u = tf.reshape(
         tf.transpose(record.stack(), (1, 0, 2)), (-1, (n_intervals + 1) * first.shape[1])
     )
-    # The true solution never leaves its starting range, so one far outside it has diverged.
     reach = tf.reduce_max(tf.abs(shifted), axis=1, keepdims=True)
-    sound = tf.reduce_all(tf.abs(u) <= 10 * reach, axis=1, keepdims=True) & (steps[:, :1] > 0)
+    sound = tf.reduce_all(tf.abs(u) <= RUNAWAY * reach, axis=1, keepdims=True) & (steps[:, :1] > 0)
     return tf.where(sound, u + level, tf.constant(np.nan, u.dtype))

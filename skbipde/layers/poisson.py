@@ -2,15 +2,16 @@
 
 from dataclasses import asdict
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from skbipde._backend import keras, tf
 from skbipde._typing import Array, Tensor
-from skbipde.layers import elliptic
+from skbipde.layers import steady
 from skbipde.layers.conduction import Conduction
-from skbipde.layers.decoder import Decoder, sample, to_tensors
+from skbipde.layers.decoder import Decoder, to_tensors
 from skbipde.layers.preconditioners import Multigrid, Spectrum
 from skbipde.layers.sensitivity import Systems, blocks
 from skbipde.layers.sides import Sides
@@ -19,19 +20,10 @@ from skbipde.problem.bases import as_basis
 from skbipde.problem.boundaries import Robin, read_sides
 from skbipde.problem.functions import as_function, evaluate
 from skbipde.problem.grid import Grid
-from skbipde.problem.interpolation import Stencil
 from skbipde.problem.medium import Medium
 from skbipde.problem.sources import density, is_list_of_experiments
 
 _MANY_TERMS = 24  # From this many, D may be rough, and a Jacobian repays a factorisation.
-
-
-class _Operators(NamedTuple):
-    conduction: Conduction
-    sides: Sides
-    load: Tensor
-    preconditioner: Any
-    probe: Stencil
 
 
 @keras.saving.register_keras_serializable("skbipde")
@@ -115,21 +107,23 @@ class FiniteDifferencePoisson(Decoder):
         #: Whether any source or flux drives u, and whether the solves take multigrid.
         self.driven, self.rough = bool(load.any()), rough
         self._fluxes, self._load = fluxes, load
+        self._latest = SimpleNamespace(rows={})  # Keras would track a bare dict, and save it.
         self._systems = partial(Systems, conduction, sides, preconditioner, direct)
         # A factorisation takes the room of a slab for each point.
         self._direct, self._room = direct, load.size + direct * grid.size**2 // max(grid.shape) // 8
-        self._arrays = partial(_Operators, conduction, sides, load, preconditioner, self.probe)
+        probe = None if self.sensors is None else self.probe
+        self._arrays = steady.Operators(conduction, sides, load, preconditioner, probe)
 
     @cached_property
-    def operators(self) -> _Operators:
+    def operators(self) -> steady.Operators:
         """The constants as tensors. A layer that only refines never needs this second copy."""
         with tf.init_scope():
-            return to_tensors(self._arrays())
+            return to_tensors(self._arrays)
 
     @property
     def basis(self) -> Array:
         """The basis functions (k, n_sites) where D is sampled: on the grid, if D is smooth."""
-        return self._arrays().conduction.expand(np.eye(self.n_coef)).reshape(self.n_coef, -1)
+        return self._arrays.conduction.expand(np.eye(self.n_coef)).reshape(self.n_coef, -1)
 
     @property
     def offset(self) -> Array:
@@ -139,21 +133,17 @@ class FiniteDifferencePoisson(Decoder):
     @staticmethod
     def kernel(operators: Any, coef: Tensor, *conditions: Tensor) -> Tensor:
         """Solve with D held above zero, so that a poor proposal still has a gradient."""
-        D = operators.conduction.diffusivity(coef)
-        size = tf.reduce_mean(tf.abs(D), list(range(1, len(D.shape))), keepdims=True)
-        least = (1e-8 if operators.conduction.log else 1e-4) * size
-        return _readings(operators, D + tf.stop_gradient(tf.maximum(D, least) - D), conditions[0])
+        return steady.in_training(operators, coef, conditions[0])
 
     def solve(self, coef: Array, conditions: Array) -> Array:
         """Return the flat solutions, or NaN for a row whose D is not positive."""
-        return np.concatenate(
-            [
-                self._read(
-                    self._systems(coef[rows]).solve(self._load, self._edge(conditions[rows]))
-                )
-                for rows in blocks(len(coef), self._room)
-            ]
-        )
+        parts = []
+        for rows in blocks(len(coef), self._room):
+            u = self._systems(coef[rows]).solve(self._load, self._edge(conditions[rows]))
+            parts.append(self._read(u))
+            if not self._direct:
+                self._latest.rows = dict(zip(_keys(coef[rows], conditions[rows]), u, strict=True))
+        return np.concatenate(parts)
 
     def differentiate(
         self, coef: Array, conditions: Array, rows: Array, d_coef: Array, d_conditions: Array
@@ -162,7 +152,7 @@ class FiniteDifferencePoisson(Decoder):
         result = np.empty((len(rows), np.prod(self.solution_shape)))
         for group in blocks(len(coef), 2**30 if self._direct else self._room):
             systems = self._systems(coef[group])
-            u = systems.solve(self._load, self._edge(conditions[group]))
+            u = self._recall(systems, coef[group], conditions[group])
             wanted = np.flatnonzero((rows >= group.start) & (rows < group.stop))
             for part in blocks(len(wanted), self._load.size, least=16 if self._direct else 1):
                 chosen = wanted[part]
@@ -181,14 +171,22 @@ class FiniteDifferencePoisson(Decoder):
             systems.solve(self._load, self._edge(conditions[None])), self.probe
         )
 
+    def _recall(self, systems: Systems, coef: Array, conditions: Array) -> Array:
+        """Return the solutions on the grid. Refinement differentiates where it has just solved."""
+        latest, keys = self._latest.rows, _keys(coef, conditions)
+        if all(key in latest for key in keys):
+            return np.stack([latest[key] for key in keys])
+        return systems.solve(self._load, self._edge(conditions))
+
     def _edge(self, conditions: Array) -> Array:
         return np.reshape(conditions, (len(conditions), len(self._load), -1))
 
     def _read(self, u: Array) -> Array:
-        return self.probe(u.reshape(*u.shape[:2], -1)).reshape(len(u), -1)
+        u = u if self.sensors is None else self.probe(u.reshape(*u.shape[:2], -1))
+        return u.reshape(len(u), -1)
 
     def _forward(self, coef: Tensor, conditions: Tensor) -> Tensor:
-        return _layer_solve(self.operators, coef, conditions)
+        return steady.in_layer(self.operators, coef, conditions)
 
     def get_config(self) -> dict[str, Any]:
         """Return the constructor's arguments, with functions as their values."""
@@ -239,31 +237,9 @@ def _along(grid: Grid, side: str, alpha: Any, q: Any) -> tuple[Array, Array]:
     return alpha, q
 
 
+def _keys(coef: Array, conditions: Array) -> list[bytes]:
+    return [row.tobytes() for row in np.c_[coef, conditions]]
+
+
 def _as_list(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def _readings(ops: _Operators, D: Tensor, conditions: Tensor) -> Tensor:
-    count, *box = ops.load.shape
-    faces = ops.sides.close(ops.conduction.widen(ops.conduction.inner_faces(D[:, None])))
-
-    def inverse(f: Tensor) -> Tensor:
-        each = tuple(
-            tf.reshape(tf.tile(c, [1, count] + [1] * len(box)), (-1, *c.shape[2:])) for c in faces
-        )
-        u = elliptic.solve(ops.preconditioner, each, tf.reshape(f, (-1, *box)))
-        return tf.reshape(u, (-1, count, *box))
-
-    edge = tf.reshape(conditions, (-1, count, conditions.shape[1] // count))
-    u = ops.sides.field(faces, ops.load, edge, inverse)
-    u = sample(ops.probe, tf.reshape(u, (-1, count, np.prod(u.shape[2:]))))
-    return tf.reshape(u, (-1, count * u.shape[2]))
-
-
-# A user's model may leave the batch size open, which `compiled` does not allow.
-@tf.function(jit_compile=True, autograph=False)
-def _layer_solve(ops: _Operators, coef: Tensor, conditions: Tensor) -> Tensor:
-    D = ops.conduction.diffusivity(coef)
-    sound = ops.conduction.is_sound(D)
-    D = tf.where(sound[(..., *[None] * len(ops.sides.flux))], D, tf.ones_like(D))
-    return tf.where(sound[:, None], _readings(ops, D, conditions), tf.constant(np.nan, D.dtype))

@@ -5,10 +5,10 @@ multigrid, which costs some tens of iterations at any contrast, and more on very
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from skbipde._backend import tf
 from skbipde._typing import Tensor
@@ -16,42 +16,104 @@ from skbipde.layers import stencil
 from skbipde.layers.stencil import contract, only, part
 from skbipde.problem.grid import Grid
 
+_LONG = 320  # From this many cells along an axis, a Fourier transform beats a matrix product.
 _DAMPING = 0.8
 _STRETCH = 1.6  # Merged points are twice as far apart. A little less is safer at a jump.
+
+
+class Modes(NamedTuple):
+    """The Laplacian's eigenvectors along one axis, as the columns of a matrix."""
+
+    vectors: Tensor
+
+    def transform(self, array: Tensor, axis: int, back: bool) -> Tensor:
+        """Multiply along `axis` by the eigenvectors or, going `back`, by their transpose."""
+        return contract(array, tf.transpose(self.vectors) if back else self.vectors, axis)
+
+
+class Waves(NamedTuple):
+    """The same eigenvectors, unnormalised, as parts of a Fourier transform of some `length`."""
+
+    length: int
+    sine: bool
+    #: The first of the points, and the first of the frequencies with the distance between them.
+    point: int
+    frequency: int
+    stride: int
+
+    def transform(self, array: Tensor, axis: int, back: bool) -> Tensor:
+        """Do as `Modes.transform` does, in a time that grows only as log n for each value."""
+        n, ends = array.shape[axis], [(self.point, 1), (self.frequency, self.stride)]
+        (first, spread), (start, stride) = ends[::-1] if back else ends
+        array = tf.experimental.numpy.swapaxes(array, axis, -1)
+        if spread > 1:
+            array = tf.reshape(
+                stencil.pad(array[..., None], [(0, 1)]), (-1, *array.shape[1:-1], 2 * n)
+            )
+        waves = tf.signal.rfft(stencil.pad(array, [(first, self.length - first - spread * n)]))
+        array = (tf.math.imag if self.sine else tf.math.real)(waves)
+        array = array[..., start : start + stride * n : stride]
+        return tf.experimental.numpy.swapaxes(array, axis, -1)
 
 
 class Spectrum(NamedTuple):
     """The Laplacian's eigenvectors along each axis, its eigenvalues, and its diagonal."""
 
-    vectors: tuple[Tensor, ...]
+    axes: tuple[Modes | Waves, ...]
     values: Tensor
+    #: The squared length of each eigenvector as `axes` apply it, and the lowest one, of length 1.
+    norms: Tensor
+    lowest: Tensor
     diagonal: Tensor
 
     @classmethod
     def of(cls, grid: Grid, flux: Any) -> "Spectrum":
         """Diagonalise the Laplacian. `flux` marks the ends of each axis that are sealed."""
-        vectors, values, diagonal, volume = [], np.zeros(()), np.zeros(()), np.ones(())
+        axes, values, norms, lowest, masses = [], [], [], [], []
         for widths, h, (low, high) in zip(grid.widths, grid.spacing, flux, strict=True):
-            mass = widths[1 - low : len(widths) - 1 + high] / h
-            root = np.sqrt(mass)
-            line, modes = eigh_tridiagonal(np.full(len(mass), 2.0), -1 / (root[1:] * root[:-1]))
-            vectors.append(tf.constant(modes / root[:, None]))
-            values, diagonal = np.add.outer(values, line / h**2), diagonal + 2 / h**2
-            volume = np.multiply.outer(volume, mass)
-        return cls(tuple(vectors), tf.constant(values), tf.constant(diagonal * volume))
+            cells, stride = len(widths) - 1, 1 + (low != high)
+            points = np.arange(1 - low, cells + high)
+            waves = Waves(2 * stride * cells, not low, 1 - low, 1 - low * high, stride)
+            angles = 2 * np.pi * (waves.frequency + stride * np.arange(len(points))) / waves.length
+            wave, mass = np.sin if waves.sine else np.cos, widths[points] / h
+            norms.append(np.where(np.abs(np.sin(angles)) < 1e-9, cells, cells / 2))
+            if cells < _LONG * stride:
+                axes.append(Modes(tf.constant(wave(np.outer(points, angles)), tf.float32)))
+            else:
+                axes.append(waves)  # type: ignore[arg-type]
+            values.append((2 * np.sin(angles / 2) / h) ** 2)
+            lowest.append(wave(points * angles[0]) / np.sqrt(norms[-1][0]))
+            masses.append(mass)
+        norm, mode, volume = (reduce(np.multiply.outer, each) for each in (norms, lowest, masses))
+        arrays = reduce(np.add.outer, values), norm, mode, volume * (2 / grid.spacing**2).sum()
+        return cls(tuple(axes), *map(tf.constant, arrays))
 
     def prepare(self, faces: tuple[Tensor, ...]) -> Callable[[Tensor], Tensor]:
-        """Return the inverse of the Laplacian, scaled by D^-½ on both sides."""
-        scaling = tf.sqrt(self.diagonal / stencil.diagonal(faces))
+        """Return the inverse of the Laplacian, shifted, and scaled by D^-½ on both sides.
+
+        That scaling leaves the Laplacian plus a potential. The shift is the potential's mean, as
+        the lowest mode sees it. The result is right only up to a factor, and in single precision,
+        which costs no iteration. Residuals must therefore start at about 1.
+        """
+        centre, least = stencil.diagonal(faces), tf.reduce_min(self.values)
+        axes = list(range(1, len(centre.shape)))
+        size = tf.reduce_mean(centre, axes, keepdims=True) / tf.reduce_mean(self.diagonal)
+        scaling = tf.math.rsqrt(tf.cast(centre * (1 / size) * (1 / self.diagonal), tf.float32))
+        mode = tf.cast(scaling, tf.float64) * self.lowest
+        shift = tf.reduce_sum(mode * stencil.apply(faces, mode), axes, keepdims=True) / size
+        shift = tf.cast(tf.clip_by_value(shift / least - 1, -0.5, 0.5), tf.float32)
+        norms, values = (tf.cast(each, tf.float32) for each in (self.norms, self.values / least))
+        gain = 1 / (norms * (values + shift))
+
+        def transform(r: Tensor, back: bool) -> Tensor:
+            # In this order, the two passes need the fewest transposes between them.
+            for axis in range(-len(faces), 0)[:: 1 if back else -1]:
+                r = self.axes[axis].transform(r, axis, back)
+            return r
 
         def precondition(r: Tensor) -> Tensor:
-            r *= scaling
-            for axis, vectors in enumerate(self.vectors, -len(faces)):
-                r = contract(r, vectors, axis)
-            r /= self.values
-            for axis, vectors in enumerate(self.vectors, -len(faces)):
-                r = contract(r, tf.transpose(vectors), axis)
-            return scaling * r
+            waves = transform(scaling * tf.cast(r, tf.float32), back=False)
+            return tf.cast(scaling * transform(gain * waves, back=True), tf.float64)
 
         return precondition
 

@@ -3,9 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from skbipde._backend import tf
+from skbipde._backend import graph_key, tf
 from skbipde._typing import Tensor
 from skbipde.layers import coefficients
 from skbipde.layers.tables import Table
@@ -115,10 +113,7 @@ class BoundRates:
 
 
 def fingerprint(rates: Rates, state: State, n_coef: int) -> Rates:
-    """Try each term at once on `state`, and key the program by the graphs that the terms trace.
-
-    A function alone would be a poor key, since a global that it reads may have changed.
-    """
+    """Try each term at once on `state`, and key the program by the graphs that the terms trace."""
     bound, key = rates.bind(tf.ones((state.u.shape[0], n_coef), tf.float64)), []
     for term, values in bound.each(state):
         try:
@@ -131,13 +126,7 @@ def fingerprint(rates: Rates, state: State, n_coef: int) -> Rates:
             ) from error
         if (shape := traced.structured_outputs[0].shape) != state.u.shape:
             raise ValueError(f"The term {term.text()} gives shape {shape}, not that of u.")
-        graph = traced.graph.as_graph_def().SerializeToString(deterministic=True)
-        captured = [
-            np.asarray(each).tobytes()
-            for each in traced.captured_inputs
-            if each.dtype != tf.resource
-        ]
-        key.append((type(term), tuple(values), graph, *captured, *map(id, traced.variables)))
+        key.append((type(term), tuple(values), graph_key(traced)))
     return rates._replace(program=Program(rates.program.terms, tuple(key)))
 
 

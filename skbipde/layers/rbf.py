@@ -1,11 +1,10 @@
 """The meshless Burgers layer."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skbipde._backend import keras, tf
+from skbipde._backend import compiled, keras, tf
 from skbipde._typing import Array, Tensor
 from skbipde.layers.marching import BurgersDecoder, Clock, Scheme, count_steps, march, split
 from skbipde.problem.grid import Grid
@@ -64,6 +63,8 @@ class RBFBurgers(BurgersDecoder):
         Any cloud of collocation points, in place of the grid's.
     substeps : int, default=1
         Divides the time step, and is the least number of steps between two times.
+    max_steps : int, optional
+        As for `CompactBurgers`.
     **kwargs
         Passed to `keras.layers.Layer`.
 
@@ -85,9 +86,10 @@ class RBFBurgers(BurgersDecoder):
         sensors: Any = None,
         points: Any = None,
         substeps: int = 1,
+        max_steps: int | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(grid, times, gamma, sensors, substeps, **kwargs)
+        super().__init__(grid, times, gamma, sensors, substeps, max_steps, **kwargs)
         lower, upper = grid.domain[0]
         length = upper - lower
         cloud = grid.axes[0] if points is None else grid.locate(points, "points")[:, 0]
@@ -113,17 +115,6 @@ class RBFBurgers(BurgersDecoder):
             tf.constant((seen[:, 0] - lower) / length),
             tf.constant((padded[2:] - padded[:-2]) / 2),
         )
-        # These take any batch size, since outside XLA a new one costs nothing.
-        width = N_s + (1 if grid.periodic else 2)
-        shapes = [(len(place), width)] * 3 + [(len(seen), width)]
-        basis = _Basis(*(tf.TensorSpec((None, *shape), tf.float64) for shape in shapes))
-        sizes = (2 * N_s, 2, self.n_conditions, len(self.times) - 1)
-        rest, *rows = (tf.TensorSpec((None, size), tf.float64) for size in sizes)
-        trace = partial(tf.function, autograph=False)
-        self._kernels = (
-            trace(partial(_basis, self.operators), input_signature=[rest]),
-            trace(partial(_march, self.operators), input_signature=[basis, *rows]),
-        )
 
     @staticmethod
     def kernel(operators: Any, coef: Tensor, *conditions: Tensor) -> Tensor:
@@ -136,14 +127,18 @@ class RBFBurgers(BurgersDecoder):
     def _run(self, nu_gamma: Array, rest: Array, conditions: Array, steps: Array) -> Array:
         # Runs whose difference is a derivative must share the very same basis, round-off included.
         distinct, which = np.unique(rest, axis=0, return_inverse=True)
-        basis = [part.numpy() for part in self._kernels[0](distinct)]
+        basis = [
+            part.numpy()
+            for part in compiled(_basis, xla=False, any_length=True)(self.operators, distinct)
+        ]
         order = np.argsort(steps.sum(axis=1), kind="stable")
+        run = compiled(_march, xla=False, any_length=True)
         u = np.empty((len(order), np.prod(self.solution_shape)))
         for rows in np.array_split(
             order, min(len(order), 1 + len(order) * basis[0][0].size // _VALUES_AT_ONCE)
         ):
             own = _Basis(*(part[which.ravel()[rows]] for part in basis))
-            u[rows] = self._kernels[1](own, nu_gamma[rows], conditions[rows], steps[rows])
+            u[rows] = run(self.operators, own, nu_gamma[rows], conditions[rows], steps[rows])
         return u
 
     def _forward(self, coef: Tensor, conditions: Tensor) -> Tensor:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from copy import copy
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from skbipde._backend import batched, compiled
-from skbipde._typing import Array
+from skbipde._backend import batched, compiled, in_halves
+from skbipde._typing import Array, Tensor
 from skbipde.layers import elliptic, stencil
 from skbipde.layers.conduction import Conduction
 from skbipde.layers.sides import Sides
@@ -21,8 +22,13 @@ _FACTOR_ENTRIES = 4e7
 
 def blocks(count: int, size: int, least: int = 1) -> Iterator[slice]:
     """Split `count` rows of `size` values each into blocks that suit the cache."""
-    step = max(least, _VALUES_AT_ONCE // max(size, 1))
+    step = max(least, 2 ** int(np.log2(1 + _VALUES_AT_ONCE // max(size, 1))))  # As `batched` likes.
     return (slice(first, first + step) for first in range(0, count, step))
+
+
+def _iterate(preconditioner: Any, faces: Any, f: Tensor, tolerance: Tensor) -> Tensor:
+    solve = partial(compiled(elliptic.iterate), preconditioner)
+    return in_halves(lambda faces, f: solve(faces, f, tolerance), faces, f)
 
 
 class Systems:
@@ -50,7 +56,7 @@ class Systems:
         chosen.faces = tuple(face[rows] for face in self.faces)
         return chosen
 
-    def inverse(self, f: Array) -> Array:
+    def inverse(self, f: Array, tolerance: float = elliptic.TOLERANCE) -> Array:
         """Solve for `f`, of shape (n, n_columns, *box). One medium serves any n."""
         if len(self.faces) == 1:
             return elliptic.integrate(self.faces[0], f)
@@ -64,14 +70,16 @@ class Systems:
 
         def run(owner: Array, rhs: Array) -> Array:
             own = tuple(face[owner] for face in faces)
-            return compiled(elliptic.iterate)(self.preconditioner, own, rhs)
+            return compiled(_iterate, xla=False)(
+                self.preconditioner, own, rhs, np.float64(tolerance)
+            )
 
         owner = np.repeat(np.arange(len(self.D)), columns.shape[1])
-        return batched(run, prod(box), owner, f.reshape(-1, *box)).reshape(f.shape)
+        return batched(run, prod(box) // 4 + 1, owner, f.reshape(-1, *box)).reshape(f.shape)
 
-    def solve(self, load: Array, edge: Array) -> Array:
+    def solve(self, load: Array, edge: Array, tolerance: float = elliptic.TOLERANCE) -> Array:
         """Return u (n, E, *grid.shape), with NaN for a medium that has none."""
-        u = self.sides.field(self.faces, load, edge, self.inverse)
+        u = self.sides.field(self.faces, load, edge, partial(self.inverse, tolerance=tolerance))
         u[np.broadcast_to(~self.sound, len(u))] = np.nan
         return u
 
@@ -79,7 +87,8 @@ class Systems:
         """Return the change in `u` along each direction, for one medium or for one each."""
         change = self.conduction.widen(self.conduction.tangent(self.D, d_coef))
         full = stencil.pad(u, self.sides.flux)
-        return self.solve(stencil.divergence([c[:, None] for c in change], full), d_edge)
+        load = stencil.divergence([c[:, None] for c in change], full)
+        return self.solve(load, d_edge, elliptic.SLOPE_TOLERANCE)
 
     def gradients(self, u: Array, probe: Stencil) -> tuple[Array, Array]:
         """Differentiate one medium's readings, by one adjoint solve for each sensor.

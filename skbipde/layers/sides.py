@@ -5,6 +5,7 @@ half a cell each, and a face of conductance α joins them to a ghost point where
 """
 
 from collections.abc import Callable, Sequence
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ class Sides(NamedTuple):
     outer: tuple[Tensor, ...]
     #: For each point of the full array: 0 inside, 1 for a ghost, or 2 + its place on the edge.
     slot: Tensor
+    #: The flat indices at which that is not 0.
+    rim: Tensor
     #: The weights (c, 1) that take a typical level of u from the boundary values.
     gauge: Tensor
     #: Each point's share of the domain if nothing fixes the level of u, and otherwise None.
@@ -52,7 +55,9 @@ class Sides(NamedTuple):
         gauge = ((slot[grid.edge] > 0) | floating)[:, None]
         slot = np.pad(slot.reshape(grid.shape), flux, constant_values=int(not floating))
         volume = (grid.volumes / grid.volumes.sum()).reshape(grid.shape) if floating else None
-        return cls(flux, tuple(outer), slot, gauge / max(gauge.sum(), 1), volume)
+        return cls(
+            flux, tuple(outer), slot, np.flatnonzero(slot), gauge / max(gauge.sum(), 1), volume
+        )
 
     @property
     def fixed(self) -> list[tuple[int, int]]:
@@ -87,14 +92,26 @@ class Sides(NamedTuple):
         n_dims, xp = len(faces), stencil.library(edge)
         # Solving for the departure from a typical level keeps the digits of u near 300.
         level = edge @ self.gauge
-        values = stencil.pad(stencil.pad(edge, [(1, 0)]) - level, [(1, 0)])
-        u = values[..., self.slot] if xp is np else tf.gather(values, self.slot, axis=2)
+        u = self._around(stencil.pad(edge, [(2, 0)]) - level)
         if min(self.slot.shape) > 2:
             u += stencil.surround(inverse(load + stencil.divergence(faces, u)), n_dims)
         u, axes = stencil.crop(u, self.flux), tuple(range(-n_dims, 0))
         if self.volume is not None:
             u -= (np.sum if xp is np else tf.reduce_sum)(u * self.volume, axes, keepdims=True)
         return u + level[(..., *[None] * (n_dims - 1))]
+
+    def _around(self, values: Tensor) -> Tensor:
+        """Return full arrays that are 0 inside, and hold the slots' `values` (n, E, 2 + c)."""
+        size, shape = prod(self.slot.shape), (-1, values.shape[1], *self.slot.shape)
+        if stencil.library(values) is np:
+            full = np.zeros((*values.shape[:2], size))
+            full[..., self.rim] = values[..., self.slot.ravel()[self.rim]]
+            return full.reshape(len(values), *shape[1:])
+        # Gathering every point would be simpler, and its gradient as slow as the solve.
+        own = tf.transpose(tf.reshape(values, (-1, values.shape[2])))
+        own = tf.gather(own, tf.gather(tf.reshape(self.slot, [-1]), self.rim))
+        full = tf.scatter_nd(self.rim[:, None], own, (size, tf.shape(own, tf.int64)[1]))
+        return tf.reshape(tf.transpose(full), shape)
 
     def edge_adjoint(self, faces: Sequence[Array], seeds: Array, adjoint: Array) -> Array:
         """Return the derivatives (m, c) of readings in the boundary values.

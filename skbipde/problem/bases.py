@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from math import comb, prod
 from numbers import Integral
 from typing import Any
 
@@ -28,6 +29,10 @@ class Basis(BaseEstimator, ABC):
     def evaluate(self, points: Array, domain: Any) -> Array:
         """Return the functions at `points` (m, n_dims) of `domain`, with shape (k, m)."""
 
+    def count(self, n_dims: int) -> int:
+        """Return the number of functions. A large family does so without listing them."""
+        return len(self.names(n_dims))
+
 
 class Polynomial(Basis):
     """Monomials of the coordinates, by total degree: 1, x, y, x², xy, y², and so on.
@@ -44,8 +49,12 @@ class Polynomial(Basis):
     def __init__(self, degree: int = 1) -> None:
         self.degree = degree
 
-    def _factors(self, n_dims: int) -> list[tuple[int, ...]]:
+    def count(self, n_dims: int) -> int:
         check_scalar(self.degree, "degree", Integral, min_val=0)
+        return comb(self.degree + n_dims, n_dims)
+
+    def _factors(self, n_dims: int) -> list[tuple[int, ...]]:
+        self.count(n_dims)
         return [
             axes
             for degree in range(self.degree + 1)
@@ -79,20 +88,24 @@ class Zernike(Basis):
     def __init__(self, order: int = 2) -> None:
         self.order = order
 
-    def _modes(self, n_dims: int) -> list[tuple[int, int]]:
+    def count(self, n_dims: int) -> int:
         check_scalar(self.order, "order", Integral, min_val=0)
         if n_dims != 2:
             raise ValueError(
                 f"Zernike needs a two-dimensional domain, but this one has {n_dims} "
                 "dimension(s). Use Polynomial or a list of functions."
             )
+        return comb(self.order + 2, 2)
+
+    def _modes(self, n_dims: int) -> list[tuple[int, int]]:
+        self.count(n_dims)
         return [
             (n, m) for n in range(self.order + 1) for m in sorted(map(abs, range(-n, n + 1, 2)))
         ]
 
     def names(self, n_dims: int) -> list[str]:
         """Return "Z1", "Z2", and so on, by Noll's index."""
-        return [f"Z{j + 1}" for j in range(len(self._modes(n_dims)))]
+        return [f"Z{j + 1}" for j in range(self.count(n_dims))]
 
     def evaluate(self, points: Array, domain: Any) -> Array:
         """Return the polynomials at `points` (m, 2) of `domain`, with shape (k, m)."""
@@ -128,6 +141,9 @@ class Separable(Basis):
                 "dimension(s). Give one positive whole number, or one for each axis."
             )
         return tuple(shape.tolist())
+
+    def count(self, n_dims: int) -> int:
+        return prod(self.counts(n_dims))
 
     def names(self, n_dims: int) -> list[str]:
         """Return the names, which hold the index along each axis."""

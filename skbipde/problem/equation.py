@@ -23,8 +23,23 @@ class Slot:
     positive: bool
 
 
+def count_unknowns(equation: Any, n_dims: int) -> int:
+    """Check an equation, and return the number of its unknown coefficients."""
+    return sum(unknown.count(n_dims) for unknown in _find_unknowns(equation)[0].values())
+
+
 def read_unknowns(equation: Any, n_dims: int) -> dict[str, Slot]:
     """Check an equation, and return its unknowns by name, in the order written."""
+    (found, positive), slots, first = _find_unknowns(equation), {}, 0
+    for name, unknown in found.items():
+        names = unknown.names(n_dims)
+        slots[name] = Slot(unknown, slice(first, first + len(names)), names, name in positive)
+        first += len(names)
+    return slots
+
+
+def _find_unknowns(equation: Any) -> tuple[dict[str, Unknown], set[str]]:
+    """Return the unknowns by name, and the names of those that must be positive."""
     if not isinstance(equation, Term):
         raise ValueError(
             f"equation must be a sum of terms, such as Diffusion(Unknown('D')) + Advection(1.0), "
@@ -53,12 +68,7 @@ def read_unknowns(equation: Any, n_dims: int) -> dict[str, Slot]:
                     f"{where} is {value}, but it must not be negative. For a term that sharpens u, "
                     "use Derivative(2, c), beside a higher one that damps it."
                 )
-    slots, first = {}, 0
-    for name, unknown in found.items():
-        names = unknown.names(n_dims)
-        slots[name] = Slot(unknown, slice(first, first + len(names)), names, name in positive)
-        first += len(names)
-    return slots
+    return found, positive
 
 
 def is_timed(value: Any) -> bool:

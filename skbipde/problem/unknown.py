@@ -52,6 +52,10 @@ class Unknown(BaseEstimator):
             )
         return as_basis(self.basis)
 
+    def count(self, n_dims: int) -> int:
+        """Return the number of its coefficients."""
+        return self.functions().count(1 if self.of == "u" else n_dims)
+
     def names(self, n_dims: int) -> list[str]:
         """Return the names of its coefficients."""
         basis, name = self.functions(), f"log {self.name}" if self.log else self.name

@@ -52,6 +52,9 @@ ROD, RUN = (3, 10), (1, 3, 10)
         (Burgers(sensors=np.linspace(-1, 2, 10)), RUN, "outside the domain"),
         (Burgers(sensors=np.linspace(-1, 1, 10)), ROD, r"U\[None\]"),
         (Burgers(initial=np.ones(4)), RUN, "initial has shape"),
+        (Poisson(n_jobs=0), ROD, "n_jobs must be"),
+        (Poisson(max_memory="all"), ROD, "max_memory must be"),
+        (Burgers(max_steps=0), RUN, "max_steps must be"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -227,7 +227,7 @@ def test_a_flux_of_the_wrong_sign_is_named():
         ({"basis": Cells((4, 4))}, "does not suit a domain of 1"),
         ({"basis": Cells(0)}, "positive whole number"),
         ({"basis": Cosine(200)}, "too small to tell the waves"),
-        ({"basis": Cells(10**5)}, "GB. Use at most"),
+        ({"basis": Cells(10**5)}, "GB.*100000 coefficients.*max_memory"),
         ({"penalty": "l1"}, 'None, "smooth" or "tv"'),
         ({"basis": Polynomial(2), "penalty": "tv", "alpha": -1}, "alpha must be"),
         ({"log": "yes"}, "log must be"),

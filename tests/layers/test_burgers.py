@@ -11,7 +11,10 @@ from skbipde.layers import CompactBurgers, Grid, compact_derivative
 def test_banded_derivative_equals_the_tridiagonal_solve(n, periodic, rng):
     u = rng.normal(size=(2, n))
     banded = compact_derivative.apply(compact_derivative.derivative(n, 1.0, periodic), u)
-    np.testing.assert_allclose(banded, u @ compact_derivative._matrix(n, periodic).T, atol=1e-11)
+    for result in (banded, compact_derivative.on_arrays(n, 1.0, periodic)(u)):
+        np.testing.assert_allclose(
+            result, u @ compact_derivative._matrix(n, periodic).T, atol=1e-11
+        )
 
 
 @pytest.mark.parametrize("periodic", [False, True])

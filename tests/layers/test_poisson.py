@@ -7,7 +7,8 @@ from reference import observed_order
 
 from skbipde import Cells, Neumann, PointSource, Polynomial, Robin
 from skbipde.datasets import make_poisson_2d
-from skbipde.layers import FiniteDifferencePoisson, Grid, elliptic
+from skbipde.layers import FiniteDifferencePoisson, Grid, elliptic, stencil
+from skbipde.layers.preconditioners import Waves
 
 
 @pytest.mark.parametrize("n_dims", [1, 2, 3])
@@ -111,6 +112,35 @@ def test_solution_matches_a_sparse_direct_solver():
     layer = FiniteDifferencePoisson(grid, p["source"], p["basis"], p["offset"])
     u = layer([case.target, case.data.reshape(3, -1)[:, grid.edge]])
     np.testing.assert_allclose(u, case.data, atol=1e-11)
+
+
+@pytest.mark.parametrize("sides", ["", "x-", "x+", "x- x+"])
+def test_a_long_axis_is_preconditioned_as_well_as_a_short_one(sides, rng):
+    grid = Grid(((0, 1), (0, 1)), (700, 5))
+    layer = FiniteDifferencePoisson(grid, 1.0, boundary=dict.fromkeys(sides.split(), Neumann(0)))
+    ops, D = layer.operators, tf.ones((1, *grid.shape), tf.float64)
+    faces = ops.sides.close(ops.conduction.widen(ops.conduction.inner_faces(D)))
+    u = rng.normal(size=ops.load.shape)
+    back = ops.preconditioner.prepare(faces)(stencil.apply(faces, tf.constant(u)) / 700**2).numpy()
+    assert isinstance(ops.preconditioner.axes[0], Waves)
+    np.testing.assert_allclose(back / back.std(), u / u.std(), atol=0.01)
+
+
+def test_an_odd_batch_has_its_gradient_in_a_graph_and_then_eagerly():
+    case = make_poisson_2d(17, n_x=12, random_state=0)
+    grid, p = Grid(case.params["domain"], (12, 12)), case.params
+    layer = FiniteDifferencePoisson(grid, p["source"], p["basis"], p["offset"])
+    edge = case.data.reshape(17, -1)[:, grid.edge]
+
+    def gradient(coef):
+        with tf.GradientTape() as tape:
+            tape.watch(coef)
+            u = layer([coef, edge])[:, 3, 4]
+        return tape.gradient(u, coef)
+
+    expected = [layer.gradients(*row)[0][0, 40] for row in zip(case.target, edge, strict=True)]
+    for function in (tf.function(gradient), gradient):
+        np.testing.assert_allclose(function(tf.constant(case.target)), expected, atol=1e-8)
 
 
 def test_a_negative_diffusivity_spoils_only_its_own_row_and_is_never_silent():

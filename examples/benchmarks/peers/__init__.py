@@ -1,0 +1,1 @@
+"""What a user might pick instead. Each module states its settings, and where they come from."""

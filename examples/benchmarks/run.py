@@ -1,0 +1,43 @@
+"""Run skbipde and its peers in turn, on the same data, and print ratios, errors and peak memory.
+
+    pip install '.[bench]'
+    python examples/benchmarks/run.py [--data FOLDER] [GROUP ...]
+
+It takes about half an hour, on Linux or macOS. Leave the machine idle. FOLDER holds the public data
+sets, laid out as in doc/accuracy.rst. The results are in doc/speed.rst.
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+import burgers
+import plates
+import repeats
+import scaling
+from harness import hold
+
+GROUPS = ("layer", "training", "predict", "burgers", "scaling", "repeats")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}")
+    parser.add_argument("--data", type=Path, default=os.environ.get("SKBIPDE_DATA"))
+    args = parser.parse_args()
+    if unknown := set(args.groups) - set(GROUPS):
+        parser.error(f"there is no group {unknown.pop()!r}. Choose from {', '.join(GROUPS)}")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    for group in args.groups or GROUPS:
+        if group == "repeats":
+            repeats.report()
+        elif group == "burgers" and args.data is None:
+            print("\nBurgers' equation is skipped. It needs --data.")
+        elif group == "burgers":
+            list(map(hold, burgers.contests(args.data)))
+        else:
+            list(map(hold, scaling.CONTESTS if group == "scaling" else plates.CONTESTS[group]))
+
+
+if __name__ == "__main__":
+    main()

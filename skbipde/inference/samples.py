@@ -1,0 +1,45 @@
+"""The samples of X as flat rows of floats, read only as they are needed."""
+
+from collections.abc import Iterator
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from skbipde._typing import Array
+
+_VALUES_AT_ONCE = 2**16  # A block stays in the processor's cache.
+
+
+class Samples:
+    """A read-only view of an array of any real type, which may be mapped from a file or masked.
+
+    Indexing by a slice or an array of rows gives floats (n, m), with NaN for what is missing.
+    """
+
+    def __init__(self, array: Array, mask: Array | None = None) -> None:
+        self.array, self.mask, self.row_shape = array, mask, array.shape[1:]
+        self.shape, self.size = (len(array), prod(self.row_shape)), array.size
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> Array:
+        block = np.asarray(self.array[rows], dtype=float)
+        if self.mask is not None:
+            block = np.where(self.mask[rows], np.nan, block)
+        return block.reshape(len(block), self.shape[1])
+
+
+Rows: TypeAlias = Array | Samples
+
+
+def blocks(data: Rows, values: int = _VALUES_AT_ONCE) -> Iterator[slice]:
+    """Split the rows into blocks of about so many `values`."""
+    step = max(1, values // max(1, data.shape[1]))
+    return (slice(first, first + step) for first in range(0, len(data), step))
+
+
+def has_gaps(data: Rows) -> bool:
+    """Say whether any value is missing."""
+    return any(np.isnan(data[rows]).any() for rows in blocks(data))

@@ -1,0 +1,69 @@
+import sys
+
+import numpy as np
+import pytest
+from joblib import Parallel, delayed, parallel_config
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, cross_val_score
+
+from skbipde import PoissonInverseRegressor, Polynomial
+
+
+def threads():
+    config = sys.modules["tensorflow"].config.threading
+    return config.get_intra_op_parallelism_threads(), config.get_inter_op_parallelism_threads()
+
+
+def test_the_main_process_keeps_tensorflows_own_threads(rod_estimator):
+    assert threads() == (0, 0)
+
+
+def test_threads_share_a_prediction(rod, rod_estimator):
+    with parallel_config("threading", n_jobs=3):
+        np.testing.assert_allclose(rod_estimator.predict(rod.data), rod.target, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_joblibs_workers_keep_to_their_share_of_the_cores(rod):
+    def work():
+        PoissonInverseRegressor(**rod.params).simulate(rod.target)
+        return sys.modules["tensorflow"].config.threading.get_intra_op_parallelism_threads()
+
+    with parallel_config("loky", inner_max_num_threads=1):
+        assert Parallel(2)(delayed(work)() for _ in range(2)) == [1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skbipde.MisfitWarning")
+def test_a_dask_cluster_gives_the_serial_results(rod, rng):
+    from distributed import Client, LocalCluster, get_task_stream
+
+    X = rod.data[:18] + 1e-4 * rng.normal(size=(18, 40))
+    params = {**rod.params, "source": lambda x: np.sin(np.pi * x), "basis": Polynomial(1)}
+    est = PoissonInverseRegressor(**params, epochs=2, random_state=0).fit(X)
+
+    def search():
+        found = GridSearchCV(clone(est), {"basis__degree": [0, 1]}, cv=2, error_score="raise").fit(
+            X
+        )
+        return [*found.cv_results_["mean_test_score"], *cross_val_score(est, X, cv=2)]
+
+    def predict():
+        return np.c_[est.predict(X, return_std=True)], est.predict_field(X, return_std=True)
+
+    scores, answers = search(), predict()
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+        parallel_config("dask"),
+    ):
+        np.testing.assert_allclose(search(), scores, rtol=1e-7)
+        with get_task_stream() as stream:
+            for got, expected in zip(predict(), answers, strict=True):
+                np.testing.assert_allclose(got, expected, rtol=1e-7)
+        assert any("solve_saved" in str(task["key"]) for task in stream.data)
+        counts = client.run(
+            lambda: sys.modules["tensorflow"].config.threading.get_intra_op_parallelism_threads()
+        )
+        assert list(counts.values()) == [1, 1]
