@@ -104,7 +104,7 @@ class BurgersModel(EvolutionModel):
 
     def too_long(self, coef: Array, values: Array) -> str:
         """Say how many steps the cheapest of `coef` needs, if even that is too many."""
-        coef = coef[np.isfinite(coef).all(axis=1)].clip(self.lower, self.upper)
+        coef = coef[np.isfinite(coef).all(axis=1)]
         needed, most = self.decoder(0).steps(coef, np.nan_to_num(values).reshape(1, -1))
         if not len(coef) or needed.min() <= most:
             return ""

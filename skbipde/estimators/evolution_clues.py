@@ -73,7 +73,7 @@ def explain(
             "unknown there. State initial, or pass a run that begins while u is smooth."
         )
     if failed:
-        guesses = model.guesses(sample[None])[:, 0]  # type: ignore[attr-defined]
+        guesses = model.guesses(sample[None])[:, 0].clip(model.lower, model.upper)
         causes.append(
             "Every trial diverged or needed too many time steps. Check the units of domain and dt, "
             f"the signs of the terms, and any bounds. {model.too_long(guesses, sample)}".strip()

@@ -64,6 +64,10 @@ class GridModel(ABC):
     def _read(self, data: Array, level: int) -> Array:
         """Return the conditions (n, c) of exact samples."""
 
+    @abstractmethod
+    def guesses(self, data: Array) -> Array:
+        """Propose coefficients from the data alone, with shape (n_guesses, n, k)."""
+
     @property
     def positions(self) -> Array:
         """Where the measurements are taken, with shape (m, n_dims)."""

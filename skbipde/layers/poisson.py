@@ -186,7 +186,11 @@ class FiniteDifferencePoisson(Decoder):
         return u.reshape(len(u), -1)
 
     def _forward(self, coef: Tensor, conditions: Tensor) -> Tensor:
-        return steady.in_layer(self.operators, coef, conditions)
+        return self._solver(coef, conditions)
+
+    @cached_property
+    def _solver(self) -> Any:
+        return steady.in_layer(self.operators)
 
     def get_config(self) -> dict[str, Any]:
         """Return the constructor's arguments, with functions as their values."""

@@ -1,5 +1,6 @@
 """The steady solution as TensorFlow ops, for training and for the layer's own call."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,20 +36,25 @@ def in_training(ops: Operators, coef: Tensor, conditions: Tensor) -> Tensor:
     return _readings(ops, D + tf.stop_gradient(tf.maximum(D, least) - D), conditions, _TRAINING)[0]
 
 
-def in_layer(ops: Operators, coef: Tensor, conditions: Tensor) -> Tensor:
-    """Solve, with NaN where D is not positive.
+def in_layer(ops: Operators) -> Callable[[Tensor, Tensor], Tensor]:
+    """Return a solver of ``(coef, conditions)``, with NaN where D is not positive.
 
     Each direction is one compiled call, and only the solution passes between them. TensorFlow's own
     gradient of a compiled function passes every intermediate, and fails on those of a loop.
     """
+    # These only route the halves, so that a call need not pass `ops`. Layers share what compiles.
+    forward, backward = (
+        tf.function(partial(in_halves, partial(each, ops)), autograph=False)
+        for each in (_forward, _backward)
+    )
 
     @tf.custom_gradient
     def solve(coef: Tensor, conditions: Tensor) -> tuple[Tensor, Any]:
         coef, conditions = tf.stop_gradient(coef), tf.stop_gradient(conditions)
-        u, inner = _shared(_forward, ops, coef, conditions)
-        return u, lambda upstream: _shared(_backward, ops, coef, conditions, inner, upstream)
+        u, inner = forward(coef, conditions)
+        return u, lambda upstream: backward(coef, conditions, inner, upstream)
 
-    return solve(coef, conditions)
+    return solve
 
 
 def _readings(
@@ -82,11 +88,6 @@ def _forward(ops: Operators, coef: Tensor, conditions: Tensor) -> tuple[Tensor, 
     u, inner = _readings(ops, D, conditions, _EXACT)
     inner = [tf.reshape(each, (-1, *ops.load.shape)) for each in inner]
     return tf.where(sound[:, None], u, tf.constant(np.nan, D.dtype)), inner
-
-
-@tf.function(autograph=False)
-def _shared(function: Any, ops: Operators, *rows: Any) -> Any:
-    return in_halves(partial(function, ops), *rows)
 
 
 @tf.function(jit_compile=True, autograph=False)
