@@ -18,7 +18,7 @@ def inversion(peer, path, nu, count=None, noise=0.0, boundary="data"):
 
     def work():
         if peer:
-            return import_module(f"peers.{peer}").invert(x, t, U)
+            return import_module(f"peers.{peer[0]}").invert(x, t, U, *peer[1:])
         from skbipde import BurgersViscosityEstimator
 
         domain = x[0], x[-1] + (x[1] - x[0]) * (boundary == "periodic")
@@ -32,9 +32,10 @@ def contests(folder):
     """Return the contests, given the folder of public data sets."""
     shock = partial(inversion, path=folder / "raissi_pinns/burgers_shock.mat", nu=0.01 / np.pi)
     sine = partial(inversion, path=folder / "raissi_deephpms/burgers_sine.mat", nu=0.1)
-    quick = {"skbipde": None, "PySINDy's weak form": "sindy"}
+    quick = {"skbipde": None, "PySINDy's weak form": ("sindy",)}
+    networks = {f"DeepXDE, {kind}": ("pinn", kind) for kind in ("float32", "float64")}
     cases = {
-        "burgers_shock.mat, 2,000 values": (shock, quick | {"DeepXDE": "pinn"}, {"count": 2000}),
+        "burgers_shock.mat, 2,000 values": (shock, quick | networks, {"count": 2000}),
         "The same, with 1% noise": (shock, quick, {"count": 2000, "noise": 0.01}),
         "burgers_sine.mat, whole": (sine, quick, {"boundary": "periodic"}),
     }

@@ -70,20 +70,33 @@ class Features:
             data[part] = np.where(gaps[part], likely, data[part])
         return data
 
+    @cached_property
+    def _projection(self) -> tuple[bool, Array, Array]:
+        """Centring the products, and not the samples, saves a pass where no digits are at stake.
+
+        This is whether to, the mean if so, and the axes to multiply by, which end with that.
+        """
+        late = bool(self.floor > 1e-5 * np.abs(self.mean).max())
+        shift = self.mean * late
+        return late, shift, np.ascontiguousarray(np.c_[self.components[: self.rank].T, shift])
+
     def describe(self, data: Rows) -> tuple[Array, Array]:
         """Return the whitened samples, gaps filled, and how far each lies from the training set.
 
         That set's own samples reach about 1.
         """
-        scores, square = np.zeros((len(data), len(self.spread))), np.empty(len(data))
-        components = self.components[: self.rank].T
-        for rows in blocks(data, 2**15):
-            centred = data[rows] - self.mean
-            square[rows] = np.vecdot(centred, centred)
+        late, shift, axes = self._projection
+        products, square = np.empty((len(data), self.rank + 1)), np.empty(len(data))
+        for rows in blocks(data):
+            block = data[rows] if late else data[rows] - self.mean
+            square[rows] = np.vecdot(block, block)
             if np.isnan(square[rows]).any():
-                centred = self.fill(data[rows]) - self.mean
-                square[rows] = np.vecdot(centred, centred)
-            scores[rows, : self.rank] = centred @ components
+                block = self.fill(data[rows]) - (self.mean - shift)
+                square[rows] = np.vecdot(block, block)
+            products[rows] = block @ axes
+        square += shift @ shift - 2 * products[:, -1]
+        scores = np.zeros((len(data), len(self.spread)))
+        scores[:, : self.rank] = (products - shift @ axes)[:, :-1]
         outside = np.sqrt((square - np.vecdot(scores, scores)).clip(0))
         scores /= np.hypot(self.spread, self.floor)
         usual = self.remainder + self.floor * (np.sqrt(data.shape[1]) + 4)

@@ -13,7 +13,8 @@ from skbipde._typing import Array, Tensor
 
 #: The names of the layers whose weights follow from the scalings, and are not saved.
 DERIVED = ("centre", "detail_size")
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE = 128  # More would wake the threads of the matrix product, for no gain.
+_Function = Callable[[list[Array]], Array]
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,8 @@ class Network:
 
         This is in NumPy, since entering TensorFlow takes longer than a thousand samples do.
         """
-        first = next(i for i, (layer, _) in enumerate(self._wiring) if layer.name == name)
-        steps = [(_on_arrays(layer), sources) for layer, sources in self._wiring[first + 1 :]]
+        first = next(i for i, step in enumerate(self._wiring) if step[0] == name)
+        steps = [(bind(), sources) for _, bind, sources in self._wiring[first + 1 :]]
         parts = []
         with np.errstate(all="ignore"):
             for start in range(0, len(x), _ROWS_AT_ONCE):
@@ -91,11 +92,14 @@ class Network:
         return np.concatenate(parts)
 
     @cached_property
-    def _wiring(self) -> list[tuple[Any, list[int]]]:
-        """Each layer in order, with the places of those that feed it."""
+    def _wiring(self) -> list[tuple[str, Callable[[], _Function], list[int]]]:
+        """Each layer's name and binder, in order, with the places of the layers that feed it."""
         layers = self.model.layers
         place = {id(layer.output): i for i, layer in enumerate(layers)}
-        return [(each, [place[id(x)] for x in keras.tree.flatten(each.input)]) for each in layers]
+        return [
+            (each.name, _binder(each), [place[id(x)] for x in keras.tree.flatten(each.input)])
+            for each in layers
+        ]
 
 
 def _predict(network: Network, trainable: Any, others: Any, x: Tensor) -> Tensor:
@@ -116,25 +120,27 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "exponential": np.exp,
     "softmax": partial(softmax, axis=1),
 }
-_MERGES: dict[str, Callable[[list[Array]], Array]] = {
+_MERGES: dict[str, _Function] = {
     "Add": partial(reduce, np.add),
     "Multiply": partial(reduce, np.multiply),
     "Concatenate": np.hstack,
 }
 
 
-def _on_arrays(layer: Any) -> Callable[[list[Array]], Array]:
-    """Return a layer, with its present weights, as a function of a list of arrays."""
-    if (kind := type(layer).__name__) in _MERGES:
-        return _MERGES[kind]
+def _binder(layer: Any) -> Callable[[], _Function]:
+    """Return what turns a layer, with whatever weights it has by then, into a NumPy function."""
+    if not hasattr(layer, "activation"):
+        return lambda: _MERGES[type(layer).__name__]
     activation = _ACTIVATIONS[layer.activation.__name__]
-    if kind == "Activation":
-        return lambda x: activation(x[0])
-    kernel, bias = layer.kernel.numpy(), layer.bias.numpy()
+    if not layer.weights:
+        return lambda: lambda x: activation(x[0])
+    handles = [variable.value.handle for variable in (layer.kernel, layer.bias)]
 
-    def dense(x: list[Array]) -> Array:
+    def dense(kernel: Array, bias: Array, x: list[Array]) -> Array:
         y = x[0] @ kernel
         y += bias
         return activation(y)
 
-    return dense
+    # Reading through Keras would take most of a one-sample prediction.
+    read = partial(tf.raw_ops.ReadVariableOp, dtype=tf.float64)
+    return lambda: partial(dense, *(read(resource=handle).numpy() for handle in handles))

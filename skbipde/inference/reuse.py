@@ -13,7 +13,7 @@ from skbipde.inference.jacobian import Jacobian
 from skbipde.inference.linear import quadratic
 
 #: How far the unknowns may move from where the nuisance columns, and the others, were computed.
-_NEAR, _SAME = 0.05, 5e-4
+_NEAR, _SAME = 0.05, 1e-3
 _FEW_COEFFICIENTS = 24
 
 
@@ -40,6 +40,13 @@ class Reuse:
         """Drop a row's columns, and say whether any came from elsewhere than `theta`."""
         old = self.kept.pop(row, None)
         return old is not None and not np.array_equal(old.first, theta)  # type: ignore[arg-type]
+
+    def climb(self, row: int, gap: float) -> None:
+        """Follow a row to the next level, whose solution differs by the root mean square `gap`."""
+        if gap > _NEAR / 2.5:
+            self.forget(row)
+        elif gap < _SAME and row in self.kept:
+            self.kept[row].level += 1
 
     def _distance(self, row: int, change: Array, metric: Array, whole: bool) -> float:
         """Measure a change in the coefficients, and by what it, or its weights, do to u."""

@@ -76,8 +76,8 @@ def _climb(batch: Batch, rows: Array, residual: Array, gap: Array) -> None:
     """Move to the next level, where the solution differs by the mean square `gap`."""
     batch.fit.level[rows] += 1
     batch.residual[rows], batch.radius[rows] = residual, 2.0
-    for row in rows[gap > 4e-4]:
-        batch.reuse.forget(row)
+    for row, size in zip(rows, np.sqrt(gap), strict=True):
+        batch.reuse.climb(row, size)
 
 
 def _grow(batch: Batch, rows: Array, columns: Array, local: Local, allowed: Array) -> Array:

@@ -82,7 +82,10 @@ class CompactBurgers(BurgersDecoder):
         self.n_conditions += grid.size
         ends, h = np.zeros((2, grid.size)), grid.spacing[0]
         ends[[0, 1], [0, -1]] = not grid.periodic
-        limits = (1 / (_DIFFUSION_NUMBER * h**2), substeps / (_COURANT_NUMBER * h))
+        limits = (
+            1 / (_DIFFUSION_NUMBER * h**2),
+            *(n / (_COURANT_NUMBER * h) for n in (1, substeps)),
+        )
         self.operators = _Operators(
             self._clock(limits, step_cost=max(grid.size, _OVERHEAD)),
             compact.derivative(grid.size, h, grid.periodic),

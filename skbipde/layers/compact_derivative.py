@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import circulant, lapack
 
 from skbipde._backend import tf
+from skbipde._public import public
 from skbipde._typing import Array, Tensor
 
 MIN_POINTS = 7
@@ -29,6 +30,7 @@ _CLOSURE = np.array(
 _PIVOTS = np.array([1 / 15, 11 / 6])
 
 
+@public
 class Derivative(NamedTuple):
     """Matrices that act on row vectors: one for the whole grid, or blocks and two closures."""
 

@@ -25,7 +25,7 @@ class Clock(NamedTuple):
     durations: Tensor
     #: From boundary values to their power series on each interval. None if periodic.
     edge_series: Stencil | None
-    #: Steps per unit of time are ν · limits[0] + |γu| · limits[1].
+    #: Steps per unit of time are ν · limits[0] + |γu| · limits[1], and at least |γu| · limits[2].
     limits: Tensor
     min_steps: Tensor
     max_steps: Tensor
@@ -103,7 +103,7 @@ class BurgersDecoder(Decoder):
         nu_gamma, rest = split(self.operators.clock, tf.constant(coef))
         return nu_gamma.numpy(), rest.numpy()
 
-    def _clock(self, limits: tuple[float, float], step_cost: float) -> Clock:
+    def _clock(self, limits: tuple[float, ...], step_cost: float) -> Clock:
         # However long the run is, each of its intervals gets a few steps.
         most = self.max_steps or max(_MAX_WORK // step_cost, 4 * self.substeps * len(self.times))
         self._step_cost = step_cost
@@ -155,7 +155,7 @@ def _needed(clock: Clock, nu_gamma: Tensor, conditions: Tensor) -> Tensor:
     nu, gamma = nu_gamma[:, :1], nu_gamma[:, 1:]
     # By the maximum principle, no later speed exceeds those of the start and the boundary.
     speed = tf.abs(gamma) * tf.reduce_max(tf.abs(conditions), axis=1, keepdims=True)
-    rate = nu * clock.limits[0] + speed * clock.limits[1]
+    rate = tf.maximum(nu * clock.limits[0] + speed * clock.limits[1], speed * clock.limits[2])
     return tf.maximum(tf.math.ceil(rate * clock.durations - 1e-9), clock.min_steps)
 
 

@@ -107,7 +107,7 @@ class RBFBurgers(BurgersDecoder):
         padded = np.r_[beyond[0], place, beyond[1]]
         seen = grid.points if self.sensors is None else self.sensors
         # The step is stable at any size. These limits keep its error near 1e-4.
-        limits = (1000 * substeps / length**2, 400 * substeps / length)
+        limits = (1000 * substeps / length**2, 400 * substeps / length, 0)
         self.operators = _Operators(
             self._clock(limits, step_cost=max(300, len(place) * N_s**2 / 40)),
             tf.constant([lower, length], tf.float64),

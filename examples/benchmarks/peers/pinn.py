@@ -2,8 +2,9 @@
 
 The network, the collocation points and the schedule are those of DeepXDE's Burgers demo: 3 layers
 of 20, 2,540 points, 15,000 steps of Adam, then L-BFGS. The measurements are collocation points too,
-as in its inverse demos. The precision is single, its default. As in Raissi et al., log ν starts at
-−6 and γ at 0.
+as in its inverse demos. As in Raissi et al., log ν starts at −6 and γ at 0.
+
+Single precision is its default. Its manual advises double where L-BFGS stops early.
 """
 
 import os
@@ -11,13 +12,14 @@ import os
 import numpy as np
 
 
-def invert(x, t, U):
+def invert(x, t, U, precision):
     """Return (ν, γ) from a run with NaN where it was not measured."""
     os.environ.setdefault("DDE_BACKEND", "tensorflow.compat.v1")
     import deepxde as dde
 
+    dde.config.set_default_float(precision)
     dde.config.set_random_seed(0)
-    log_nu, gamma = dde.Variable(-6.0), dde.Variable(0.0)
+    log_nu, gamma = dde.Variable(-6.0, precision), dde.Variable(0.0, precision)
 
     def burgers(points, u):
         u_x, u_t = (dde.grad.jacobian(u, points, j=axis) for axis in (0, 1))
