@@ -1,61 +1,25 @@
 """Recover the hidden coefficients of a PDE from measurements of its solution."""
 
-from skbipde.estimators.burgers import BurgersViscosityEstimator
-from skbipde.estimators.pde import PDEInverseRegressor
-from skbipde.estimators.poisson import PoissonInverseRegressor
-from skbipde.estimators.rbf import RBFBurgersEstimator
-from skbipde.exceptions import (
-    BoundsWarning,
-    ConvergenceWarning,
-    IdentifiabilityWarning,
-    MisfitWarning,
-)
-from skbipde.problem.bases import Cells, Cosine, Polynomial, Zernike
-from skbipde.problem.boundaries import Dirichlet, Neumann, Robin
-from skbipde.problem.sources import PointSource
-from skbipde.problem.terms import (
-    Advection,
-    Convection,
-    Derivative,
-    Diffusion,
-    Reaction,
-    Source,
-    Sum,
-    Term,
-)
-from skbipde.problem.unknown import Unknown
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from skbipde._api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Advection",
-    "BoundsWarning",
-    "BurgersViscosityEstimator",
-    "Cells",
-    "Convection",
-    "ConvergenceWarning",
-    "Cosine",
-    "Derivative",
-    "Diffusion",
-    "Dirichlet",
-    "IdentifiabilityWarning",
-    "MisfitWarning",
-    "Neumann",
-    "PDEInverseRegressor",
-    "PointSource",
-    "PoissonInverseRegressor",
-    "Polynomial",
-    "RBFBurgersEstimator",
-    "Reaction",
-    "Robin",
-    "Source",
-    "Sum",
-    "Term",
-    "Unknown",
-    "Zernike",
-]
 
-# A pickle records each class's module. The public one stays valid when files move.
-for _name in __all__:
-    if globals()[_name].__module__.startswith("skbipde."):
-        globals()[_name].__module__ = "skbipde"
+# scikit-learn takes over a second to import, which the command line's --help should not wait for.
+def __getattr__(name: str) -> Any:
+    if name.isidentifier() and not name.startswith("__") and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    if name == "__all__" or not name.startswith("_"):
+        api = import_module(f"{__name__}._api")
+        if name in (*api.__all__, "__all__"):
+            return getattr(api, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__getattr__("__all__")]

@@ -1,61 +1,8 @@
-"""The command line: ``python -m skbipde demo``."""
+"""The command line: ``python -m skbipde``."""
 
-import argparse
-import os
-import time
-from typing import Any
+from skbipde.cli.arguments import main
 
-import numpy as np
-from sklearn.metrics import r2_score
-
-import skbipde
-from skbipde import datasets
-
-
-def main(argv: list[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="skbipde", description=skbipde.__doc__)
-    parser.add_argument("--version", action="version", version=skbipde.__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="train on generated data, and print true against recovered")
-    parser.parse_args(argv)
-    # The command owns its process, so it may quieten TensorFlow, which has not loaded yet.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-    _demo()
-    return 0
-
-
-def _demo() -> None:
-    print("Poisson: (D u')' = -sin(pi x), D = 1 + a0 + a1 x. Training on 900 unlabelled solutions.")
-    train, test = (datasets.make_poisson_1d(n, random_state=n) for n in (900, 100))
-    _compare(skbipde.PoissonInverseRegressor(**train.params, random_state=0), train, test)
-
-    print("\nBurgers: u_t + u u_x = nu u_xx. Training on 400 unlabelled pairs of snapshots.")
-    train, test = (datasets.make_burgers_pairs(n, random_state=n) for n in (400, 100))
-    _compare(skbipde.BurgersViscosityEstimator(**train.params, random_state=0), train, test)
-
-    print("\nBurgers from one run: 80 scattered sensors, noise 0.01, true nu = 0.03.")
-    run = datasets.make_burgers_run(0.03, n_x=80, scattered=True, noise=0.01, random_state=0)
-    estimator = skbipde.BurgersViscosityEstimator(**run.params, random_state=0)
-    print(estimator.fit(run.data).diagnose(run.data))
-
-
-def _compare(estimator: Any, train: Any, test: Any) -> None:
-    start = time.perf_counter()
-    estimator.fit(train.data)
-    print(f"Trained in {time.perf_counter() - start:.0f} s. On unseen samples:")
-    refined = estimator.predict(test.data)
-    alone = estimator.set_params(refine=False).predict(test.data)
-    print(f"  {'':4}{'true':>12}{'encoder':>12}{'refined':>12}")
-    for rows in zip(test.target[:3], alone, refined, strict=False):
-        for name, *values in zip(estimator.coef_names_, *map(np.atleast_1d, rows), strict=True):
-            print(f"  {name:4}" + "".join(f"{value:12.7f}" for value in values))
-    print(
-        f"  R^2 of the encoder alone: {r2_score(test.target, alone):.6f}. "
-        f"Largest refined error: {np.abs(refined - test.target).max():.1e}."
-    )
-
+__all__ = ["main"]
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -1,5 +1,6 @@
 """Pickle values that hold lambdas, or functions defined in a script or a notebook."""
 
+import inspect
 import pickle
 import sys
 from functools import partial
@@ -15,6 +16,7 @@ def pack(params: dict[str, Any]) -> dict[str, Any]:
     plain = {name: value for name, value in params.items() if name not in by_value}
     if not by_value:
         return {"plain": plain}
+    _refuse_under_skops(f"The parameters {list(by_value)} hold a lambda or a local function.")
     code = pickle.dumps(wrap_non_picklable_objects(by_value, keep_wrapper=False))
     return {"plain": plain, "code": code, "python": tuple(sys.version_info[:2])}
 
@@ -23,6 +25,7 @@ def unpack(packed: dict[str, Any]) -> dict[str, Any]:
     """Undo `pack`."""
     if "code" not in packed:
         return packed["plain"]
+    _refuse_under_skops("This file holds pickled code, and was not opened.")
     if tuple(packed["python"]) != sys.version_info[:2]:
         version = ".".join(map(str, packed["python"]))
         raise ValueError(
@@ -30,6 +33,18 @@ def unpack(packed: dict[str, Any]) -> dict[str, Any]:
             "can run. Open it there. To move it, define its functions in an importable module."
         )
     return {**packed["plain"], **pickle.loads(packed["code"])}
+
+
+def _refuse_under_skops(fault: str) -> None:
+    """skops would take pickled code for harmless bytes. Only the stack shows it is the caller."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("skops.io"):
+            raise ValueError(
+                f"{fault} A skops file must hold no code. Define the functions in an importable "
+                "module, or use pickle."
+            )
+        frame = frame.f_back
 
 
 def _is_local(value: Any) -> bool:

@@ -19,8 +19,14 @@ def python(*args, **env):
 
 
 def test_import_does_not_load_tensorflow():
-    code = "import sys, skbipde, skbipde.datasets; print('tensorflow' in sys.modules)"
+    code = "import sys, skbipde as s; from skbipde import *; s.datasets, s.io, s.plotting"
+    code += "; print('tensorflow' in sys.modules)"
     assert python("-c", code).stdout.strip() == "False"
+
+
+def test_every_public_class_is_saved_under_the_packages_name():
+    modules = {getattr(skbipde, name).__module__ for name in skbipde.__all__}
+    assert modules == {"skbipde", "sklearn.exceptions"}
 
 
 def test_another_keras_backend_is_named():
@@ -49,7 +55,9 @@ def test_the_example_recovers_both_coefficients_of_the_published_shock(public_da
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skbipde.MisfitWarning")  # A search tries a poor basis.
 @pytest.mark.parametrize("page", ["README.md", *sorted(p.name for p in ROOT.glob("doc/*.rst"))])
-def test_the_code_in_the_manual_runs(page):
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     path = ROOT / page if page == "README.md" else ROOT / "doc" / page
     text = path.read_text(encoding="utf-8").replace("```", "")
     example = doctest.DocTestParser().get_doctest(text, {}, page, str(path), 0)

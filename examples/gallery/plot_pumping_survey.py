@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from skbipde import Cosine, Neumann, PointSource, PoissonInverseRegressor
+from skbipde.plotting import FieldDisplay
 
 
 def log_D(x, y):
@@ -32,22 +33,11 @@ X[:, np.eye(16, dtype=bool)] = np.nan
 X += 0.01 * np.nanstd(X) * rng.normal(size=X.shape)
 
 est = PoissonInverseRegressor(**aquifer, basis=Cosine(16), penalty="smooth").fit(X)
-D, std = est.predict_field(X, return_std=True)
 
 # %%
 # The error bars are narrow between the wells, and widen away from them.
 
-x, y = np.meshgrid(*[np.linspace(0, 1, n) for n in D.shape[1:]], indexing="ij")
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", sharey=True)
-scale = {"cmap": "RdBu_r", "vmin": -2.2, "vmax": 2.2}
-panels = [
-    ("True log D", log_D(x, y), scale),
-    ("Estimated log D", np.log(D[0]), scale),
-    ("Standard deviation of log D", std[0] / D[0], {"cmap": "magma_r", "vmin": 0}),
-]
-for ax, (title, values, colours) in zip(axes, panels, strict=True):
-    figure.colorbar(ax.pcolormesh(x, y, values, **colours))
+display = FieldDisplay.from_estimator(est, X, truth=lambda x, y: np.exp(log_D(x, y)), log=True)
+for ax in display.ax_:
     ax.plot(*wells.T, "ko", markersize=4, markerfacecolor="white")
-    ax.set(title=title, xlabel="x", aspect="equal")
-axes[0].set_ylabel("y")
 plt.show()

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from skbipde._public import public
 from skbipde.estimators._docs import with_shared_docs
 from skbipde.estimators.evolution import EvolutionEstimator
 
 
+@public
 @with_shared_docs
 class BurgersViscosityEstimator(EvolutionEstimator):
     """Recover ν, or ν and γ, in u_t + γ u u_x = ν u_xx from snapshots of u.

@@ -4,11 +4,13 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from skbipde._public import public
 from skbipde.estimators._docs import with_shared_docs
 from skbipde.estimators.evolution import EvolutionEstimator
 from skbipde.problem.grid import Grid
 
 
+@public
 @with_shared_docs
 class PDEInverseRegressor(EvolutionEstimator):
     """Recover the unknowns of u_t = Σ terms from snapshots of u, in one or two dimensions.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skbipde._public import public
 from skbipde._typing import Array
 from skbipde.estimators._docs import with_shared_docs
 from skbipde.estimators.base import BiPDEEstimator
@@ -12,6 +13,7 @@ from skbipde.estimators.checks import check_shared
 from skbipde.estimators.simulation import simulate
 
 
+@public
 @with_shared_docs
 class PoissonInverseRegressor(BiPDEEstimator):
     """Recover the diffusivity D in ∇·(D∇u) = −f from measurements of u.

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from skbipde._public import public
 from skbipde._typing import Array
 from skbipde.estimators._docs import with_shared_docs
 from skbipde.estimators.burgers import BurgersViscosityEstimator
 
 
+@public
 @with_shared_docs
 class RBFBurgersEstimator(BurgersViscosityEstimator):
     """Recover ν, or ν and γ, in u_t + γ u u_x = ν u_xx through a meshless solver.

@@ -13,6 +13,7 @@ from scipy.special import eval_jacobi
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_scalar
 
+from skbipde._public import public
 from skbipde._typing import Array
 from skbipde.problem.functions import evaluate
 from skbipde.problem.grid import AXES, as_box
@@ -34,6 +35,7 @@ class Basis(BaseEstimator, ABC):
         return len(self.names(n_dims))
 
 
+@public
 class Polynomial(Basis):
     """Monomials of the coordinates, by total degree: 1, x, y, x², xy, y², and so on.
 
@@ -73,6 +75,7 @@ class Polynomial(Basis):
         return np.array([points[:, axes].prod(axis=1) for axes in self._factors(points.shape[1])])
 
 
+@public
 class Zernike(Basis):
     """Zernike polynomials on the circle through the corners of a two-dimensional domain.
 
@@ -165,6 +168,7 @@ class Separable(Basis):
         return values
 
 
+@public
 class Cosine(Separable):
     """Products of cos(π i s), where s runs from 0 to 1 along an axis: for a smooth field.
 
@@ -182,6 +186,7 @@ class Cosine(Separable):
         return np.cos(np.pi * np.outer(np.arange(count), s))
 
 
+@public
 class Cells(Separable):
     """A field that is constant on each of equal boxes: for layers, inclusions and phases.
 

@@ -6,9 +6,11 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
+from skbipde._public import public
 from skbipde.problem.grid import Grid
 
 
+@public
 class Dirichlet(BaseEstimator):
     """The value of the solution on a side.
 
@@ -22,6 +24,7 @@ class Dirichlet(BaseEstimator):
         self.g = g
 
 
+@public
 class Neumann(BaseEstimator):
     """The flux through a side: D ∂u/∂n = q, along the outward normal.
 
@@ -35,6 +38,7 @@ class Neumann(BaseEstimator):
         self.q = q
 
 
+@public
 class Robin(BaseEstimator):
     """Exchange through a side: D ∂u/∂n + αu = q, along the outward normal.
 

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skbipde._public import public
 from skbipde._typing import Array
 from skbipde.problem.functions import evaluate_on, finite
 from skbipde.problem.grid import Grid
 from skbipde.problem.interpolation import sampler
 
 
+@public
 class PointSource(BaseEstimator):
     """A source at a point, such as a well or an electrode: f = strength · δ(x − at).
 

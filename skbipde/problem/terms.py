@@ -10,10 +10,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skbipde._code import pack, unpack
+from skbipde._public import public
 from skbipde.problem.formula import formula, name_of
 from skbipde.problem.grid import AXES
 
 
+@public
 class Term(BaseEstimator, ABC):
     """One term on the right of u_t = Σ terms. Subclass it to write your own.
 
@@ -80,6 +82,7 @@ class Term(BaseEstimator, ABC):
         return copy
 
 
+@public
 class Sum(Term):
     """What ``k1 + k2`` gives. A search reaches its parts as ``equation__k1__c``, and so on."""
 
@@ -104,6 +107,7 @@ def _factor(c: Any, sign: int = 1) -> str:
     return minus + ("" if text.lstrip("−") == "1" else text.lstrip("−") + " ")
 
 
+@public
 class Diffusion(Term):
     """The term ∇·(c∇u).
 
@@ -128,6 +132,7 @@ class Diffusion(Term):
         return f"∇·({_factor(self.c)}∇u)"
 
 
+@public
 class Advection(Term):
     """The term −c·∇u.
 
@@ -161,6 +166,7 @@ class Advection(Term):
         return " + ".join(f"{_factor(c, -1)}u_{name[1]}" for name, c in self.coefficients().items())
 
 
+@public
 class Convection(Term):
     """The term −c u u_x.
 
@@ -183,6 +189,7 @@ class Convection(Term):
         return f"{_factor(self.c, -1)}u u_x"
 
 
+@public
 class Derivative(Term):
     """The term c ∂ⁿu/∂xⁿ. Beyond the second order it needs a periodic domain.
 
@@ -218,6 +225,7 @@ class Derivative(Term):
         return f"{_factor(self.c)}u" + ("_" + "x" * self.order if self.order else "")
 
 
+@public
 class Reaction(Term):
     """The term f(u, \\*\\*coefs).
 
@@ -266,6 +274,7 @@ class Reaction(Term):
         return f"Reaction({', '.join(arguments)})"
 
 
+@public
 class Source(Term):
     """The term f(t, x[, y]).
 

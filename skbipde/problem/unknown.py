@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skbipde._public import public
 from skbipde.problem.bases import Basis, as_basis
 
 
+@public
 class Unknown(BaseEstimator):
     """A coefficient of a term that `predict` estimates: a constant, a field, or a function of u.
 

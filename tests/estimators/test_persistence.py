@@ -7,9 +7,11 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
+import skops.io
 
 from skbipde import Dirichlet, PoissonInverseRegressor, Polynomial
 
+SAVED = sorted(Path(__file__).parents[1].glob("saved/*.pkl"))
 LOAD = """
 import sys, joblib, numpy as np
 for estimator, X, refined, alone in joblib.load(sys.argv[1]):
@@ -31,9 +33,7 @@ def test_saved_estimators_answer_alike_in_a_fresh_process(rod, run, run_estimato
 
 
 @pytest.mark.filterwarnings("ignore::skbipde.ConvergenceWarning")  # They were trained briefly.
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parents[1].glob("saved/*.pkl")), ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_estimators_saved_by_earlier_releases_answer_as_they_did(path):
     saved = pickle.loads(path.read_bytes())
     est, X, (coef, std) = saved["estimator"], saved["X"], saved["refined"]
@@ -64,3 +64,24 @@ def test_a_lambda_from_another_python_is_refused():
     state["params"]["python"] = (3, 7)
     with pytest.raises(ValueError, match=r"only Python 3\.7"):
         PoissonInverseRegressor().__setstate__(state)
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_skops_carries_every_kind_of_estimator(path):
+    saved = pickle.loads(path.read_bytes())
+    est, X = saved["estimator"], np.nan_to_num(saved["X"])
+    data = skops.io.dumps(est)
+    trusted = skops.io.get_untrusted_types(data=data)
+    assert all(name.startswith(("skbipde.", "numpy.")) for name in trusted)
+    np.testing.assert_array_equal(skops.io.loads(data, trusted).encoder_(X), est.encoder_(X))
+
+
+def test_code_cannot_ride_in_a_skops_file(monkeypatch):
+    est = PoissonInverseRegressor(source=lambda x: x)
+    with pytest.raises(ValueError, match=r"\['source'\].*importable module"):
+        skops.io.dumps(est)
+    state = est.__getstate__()
+    monkeypatch.setattr(PoissonInverseRegressor, "__getstate__", lambda self: state)
+    data = skops.io.dumps(est)
+    with pytest.raises(ValueError, match="pickled code"):
+        skops.io.loads(data, ["skbipde.PoissonInverseRegressor"])

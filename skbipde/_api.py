@@ -1,0 +1,54 @@
+"""The names that `skbipde` offers, which it loads when one is first asked for."""
+
+from skbipde.estimators.burgers import BurgersViscosityEstimator
+from skbipde.estimators.pde import PDEInverseRegressor
+from skbipde.estimators.poisson import PoissonInverseRegressor
+from skbipde.estimators.rbf import RBFBurgersEstimator
+from skbipde.exceptions import (
+    BoundsWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    MisfitWarning,
+)
+from skbipde.problem.bases import Cells, Cosine, Polynomial, Zernike
+from skbipde.problem.boundaries import Dirichlet, Neumann, Robin
+from skbipde.problem.sources import PointSource
+from skbipde.problem.terms import (
+    Advection,
+    Convection,
+    Derivative,
+    Diffusion,
+    Reaction,
+    Source,
+    Sum,
+    Term,
+)
+from skbipde.problem.unknown import Unknown
+
+__all__ = [
+    "Advection",
+    "BoundsWarning",
+    "BurgersViscosityEstimator",
+    "Cells",
+    "Convection",
+    "ConvergenceWarning",
+    "Cosine",
+    "Derivative",
+    "Diffusion",
+    "Dirichlet",
+    "IdentifiabilityWarning",
+    "MisfitWarning",
+    "Neumann",
+    "PDEInverseRegressor",
+    "PointSource",
+    "PoissonInverseRegressor",
+    "Polynomial",
+    "RBFBurgersEstimator",
+    "Reaction",
+    "Robin",
+    "Source",
+    "Sum",
+    "Term",
+    "Unknown",
+    "Zernike",
+]

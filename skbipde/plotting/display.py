@@ -1,0 +1,87 @@
+"""What the displays share: their axes, their maps, and where a sample was measured."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skbipde._extras import optional
+from skbipde._typing import Array
+
+
+class Display:
+    """Something drawn on one or several axes."""
+
+    ax_: Any
+    figure_: Any
+
+    def _axes(self, ax: Any, count: int, width: float = 4.2) -> Array:
+        if ax is None:
+            columns = min(count, 4)
+            rows = -(-count // columns)
+            size = width * columns, 3.6 * rows
+            figure = optional("matplotlib.pyplot", "plot").figure(
+                figsize=size, layout="constrained"
+            )
+            ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+        axes = np.ravel(ax)
+        if len(axes) != count:
+            raise ValueError(f"This display draws on {count} axes, but ax holds {len(axes)}.")
+        self.ax_, self.figure_ = axes[0] if count == 1 else axes, axes[0].figure
+        return axes
+
+
+def one_sample(estimator: Any, X: Any, sample: int) -> Any:
+    """Return a row of `X`, still as a batch."""
+    optional("matplotlib", "plot")
+    check_is_fitted(estimator)
+    if not (isinstance(sample, Integral) and -len(X) <= sample < len(X)):
+        raise ValueError(f"sample={sample!r} is not among the {len(X)} sample(s) of X.")
+    return X.iloc[[sample]] if hasattr(X, "iloc") else X[sample % len(X) :][:1]
+
+
+def as_frames(estimator: Any, X: Any) -> tuple[Array, Array, Array | None]:
+    """Return one sample's values by snapshot or experiment, their positions, and any times."""
+    positions = estimator.decoder_.sensors
+    values: Array = np.ma.filled(np.ma.asarray(X, dtype=float), np.nan).reshape(-1, len(positions))
+    if not hasattr(estimator, "times"):
+        return values, positions, None
+    if estimator.times is not None:
+        return values, positions, np.ravel(estimator.times)
+    apart = estimator.p if len(values) == 2 and estimator.p != "auto" else 1
+    return values, positions, estimator.dt * apart * np.arange(len(values))
+
+
+def plane(points: Array) -> tuple[Array, str]:
+    """Choose what to show of `points`: all, or in three dimensions those near the middle z."""
+    if points.shape[1] < 3:
+        return np.ones(len(points), bool), ""
+    gap = np.abs(points[:, 2] - np.quantile(points[:, 2], 0.5, method="nearest"))
+    near = gap <= (0 if (gap == 0).sum() >= 9 else np.quantile(gap, 0.25))
+    return near, f", near z = {points[near, 2].mean():.3g}"
+
+
+def colours(*arrays: Array, centred: bool = False) -> dict[str, Any]:
+    """Choose one scale for all `arrays`: diverging about zero if both signs matter."""
+    values = np.concatenate([a[np.isfinite(a)] for a in arrays])
+    low, high = (values.min(), values.max()) if len(values) else (0, 1)
+    if centred or min(-low, high) > 0.2 * (high - low):
+        reach = max(-low, high) or 1.0
+        return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def draw_map(ax: Any, points: Array, values: Array, label: str, **scale: Any) -> None:
+    """Colour `values` at `points` (m, 2): as cells if they mostly fill a lattice, else as dots."""
+    (x, i), (y, j) = (np.unique(line, return_inverse=True) for line in points.T[:2])
+    seen = np.isfinite(values)
+    if 2 * seen.sum() >= len(x) * len(y):
+        image = np.full((len(y), len(x)), np.nan)
+        image[j, i] = values
+        artist = ax.pcolormesh(x, y, image, shading="nearest", rasterized=True, **scale)
+    else:
+        size = float(np.clip(2e4 / max(seen.sum(), 1), 2, 60))
+        artist = ax.scatter(*points[seen].T[:2], size, values[seen], linewidths=0, **scale)
+    ax.set_facecolor("0.8")  # A gap must not look like a value of zero.
+    ax.figure.colorbar(artist, ax=ax, label=label)

@@ -1,0 +1,205 @@
+"""Displays of one sample: its fit, and its hidden field."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from skbipde._typing import Array
+from skbipde.plotting.display import Display, as_frames, colours, draw_map, one_sample, plane
+
+_FEW = 8  # Up to this many snapshots, experiments or sensors are drawn as lines.
+_Z90 = 1.645
+_POINTS = {1: 400, 2: 96, 3: 64}
+
+
+@dataclass
+class ReconstructionDisplay(Display):
+    """The data, the solver's reconstruction and the residual, on three axes.
+
+    A residual that looks like noise speaks for the equation, and a pattern against it.
+
+    Parameters
+    ----------
+    data, reconstruction : ndarray of shape (n_frames, m)
+        The values of each snapshot or experiment.
+    positions : ndarray of shape (m, n_dims)
+        Where they were measured.
+    times : ndarray of shape (n_frames,), optional
+        When. None for a steady problem.
+    """
+
+    data: Array
+    reconstruction: Array
+    positions: Array
+    times: Array | None = None
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, *, sample: int = 0, frame: int = -1, ax: Any = None
+    ) -> Self:
+        """Draw one `sample` of `X`. Beyond one dimension, `frame` picks a time or experiment."""
+        X = one_sample(estimator, X, sample)
+        u = estimator.reconstruct(X)
+        data, positions, times = as_frames(estimator, X)
+        return cls(data, u.reshape(data.shape), positions, times).plot(ax, frame=frame)
+
+    def plot(self, ax: Any = None, *, frame: int = -1) -> Self:
+        """Draw on three axes, or on new ones."""
+        axes, t = self._axes(ax, 3), self.times
+        panels = [self.data, self.reconstruction, self.data - self.reconstruction]
+        labels, where = ["u", "u", "data − reconstruction"], ""
+        if self.positions.shape[1] == 1 and min(self.data.shape) <= _FEW:
+            self._lines(axes, panels, labels)
+        else:
+            if self.positions.shape[1] == 1:
+                down = np.arange(len(self.data)) if t is None else t
+                points = np.stack(np.meshgrid(self.positions[:, 0], down), axis=-1).reshape(-1, 2)
+                panels, style = (
+                    [p.ravel() for p in panels],
+                    {"ylabel": "experiment" if t is None else "t"},
+                )
+            else:
+                near, where = plane(self.positions)
+                points, panels = self.positions[near], [p[frame, near] for p in panels]
+                style = {"ylabel": "y"}
+                if len(self.data) > 1:
+                    where += (
+                        f", experiment {frame % len(self.data)}"
+                        if t is None
+                        else f", t = {t[frame]:.3g}"
+                    )
+            scales = [colours(*panels[:2])] * 2 + [
+                colours(panels[2], centred=True) | {"cmap": "PuOr_r"}
+            ]
+            for each, values, label, scale in zip(axes, panels, labels, scales, strict=True):
+                draw_map(each, points, values, label, **scale)
+                each.set(xlabel="x", **style)
+        for each, title in zip(axes, ("Data" + where, "Reconstruction", "Residual"), strict=True):
+            each.set_title(title)
+        return self
+
+    def _lines(self, axes: Array, panels: list[Array], labels: list[str]) -> None:
+        order = np.argsort(self.positions[:, 0])
+        along, panels, t = self.positions[order, 0], [p[:, order] for p in panels], self.times
+        names = [
+            f"experiment {i}" if t is None else f"t = {t[i]:.3g}" for i in range(len(self.data))
+        ]
+        if in_time := t is not None and len(t) > _FEW:
+            along, panels, names = (
+                np.asarray(t),
+                [p.T for p in panels],
+                [f"x = {x:.3g}" for x in along],
+            )
+        for each, values, label, mark in zip(axes, panels, labels, ".-.", strict=True):
+            for line, name in zip(values, names, strict=True):
+                each.plot(along, line, mark, markersize=3, label=name)
+            each.set(xlabel="t" if in_time else "x", ylabel=label)
+        axes[1].set_ylim(axes[0].get_ylim())
+        axes[2].axhline(0, color="0.5", linewidth=0.8)
+        if 1 < len(names) <= _FEW:
+            axes[1].legend(fontsize="small")
+
+
+@dataclass
+class FieldDisplay(Display):
+    """A hidden field with its uncertainty: a curve in a 90% band, or maps side by side.
+
+    Parameters
+    ----------
+    points : ndarray of shape (m, n_dims)
+        Where the field is evaluated.
+    values, std : ndarray of shape (m,)
+        The estimate and its standard deviation.
+    truth : ndarray of shape (m,), optional
+        A field to compare with.
+    name : str, default="D"
+        What the field is called.
+    of : str, default="x"
+        What a curve is a function of.
+    """
+
+    points: Array
+    values: Array
+    std: Array
+    truth: Array | None = None
+    name: str = "D"
+    of: str = "x"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        sample: int = 0,
+        name: str | None = None,
+        truth: Any = None,
+        log: bool = False,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the unknown `name` of one `sample`, or its `log`, beside any function `truth`."""
+        if not hasattr(estimator, "predict_field"):
+            raise ValueError(f"{type(estimator).__name__} has no field. Use SpreadDisplay.")
+        X, domain = one_sample(estimator, X, sample), estimator.decoder_.grid.domain
+        unknown = _unknown(estimator, name) if hasattr(estimator, "equation") else None
+        if unknown is not None and unknown.of == "u":
+            u = as_frames(estimator, X)[0]
+            domain = [(np.nanmin(u), np.nanmax(u))]
+        count = _POINTS[len(domain)]
+        lines = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in domain]
+        lines[2:] = [line[[count // 2]] for line in lines[2:]]
+        points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+        which = {} if unknown is None else {"name": unknown.name}
+        (values,), (std,) = estimator.predict_field(X, points, return_std=True, **which)
+        truth = None if truth is None else truth(*points.T) + 0 * values
+        label = which.get("name", "D")
+        if log:
+            values, std, truth = (
+                np.log(values),
+                std / values,
+                None if truth is None else np.log(truth),
+            )
+        return cls(
+            points, values, std, truth, "log " * log + label, unknown.of if unknown else "x"
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on one axes for a curve, and for maps on two, or three with a truth."""
+        if self.points.shape[1] == 1:
+            (ax,), x = self._axes(ax, 1, 5.5), self.points[:, 0]
+            ax.plot(x, self.values, label="estimate")
+            if self.truth is not None:
+                ax.plot(x, self.truth, "k--", linewidth=1, label="truth")
+            # Where the data say nothing, the band runs off the picture.
+            reach = np.minimum(_Z90 * self.std, 1e3 * np.abs(self.values).max())
+            ax.fill_between(
+                x, self.values - reach, self.values + reach, alpha=0.3, label="90% band"
+            )
+            shown = np.r_[self.values, [] if self.truth is None else self.truth]
+            margin = 0.05 * np.ptp(shown) + min(
+                reach.max(), 3 * np.median(reach), np.abs(shown).max()
+            )
+            ax.set(
+                xlabel=self.of, ylabel=self.name, ylim=(shown.min() - margin, shown.max() + margin)
+            )
+            ax.legend()
+            return self
+        near, where = plane(self.points)
+        fields = {"Estimate" + where: self.values}
+        fields = fields if self.truth is None else {"Truth": self.truth, **fields}
+        panels = [(title, values, colours(*fields.values())) for title, values in fields.items()]
+        panels.append(("Standard deviation", self.std, {"cmap": "magma_r", "vmin": 0}))
+        for each, (title, values, scale) in zip(self._axes(ax, len(panels)), panels, strict=True):
+            draw_map(each, self.points[near], values[near], self.name, **scale)
+            each.set(title=title, xlabel="x", ylabel="y")
+        return self
+
+
+def _unknown(estimator: Any, name: str | None) -> Any:
+    values = [c for term in estimator.equation.terms() for c in term.coefficients().values()]
+    unknowns = {c.name: c for c in values if hasattr(c, "basis")}
+    rich = [key for key, c in unknowns.items() if c.basis is not None] or list(unknowns)
+    if name not in unknowns and (name is not None or len(rich) > 1):
+        raise ValueError(f"Say which unknown is meant, with name= one of {list(unknowns)}.")
+    return unknowns[name or rich[0]]
