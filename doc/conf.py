@@ -11,10 +11,13 @@ exclude_patterns = ["_build"]
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 numpydoc_show_class_members = False
-html_theme_options = {"page_width": "1100px"}
+html_theme_options = {"page_width": "1200px", "code_font_size": "0.8em"}
+html_title = "skbipde"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples/gallery",
     "gallery_dirs": "gallery",
+    "capture_repr": (),
+    "remove_config_comments": True,
     "abort_on_example_error": True,
     "download_all_examples": False,
     "write_computation_times": False,

@@ -29,6 +29,23 @@ def test_every_public_class_is_saved_under_the_packages_name():
     assert modules == {"skbipde", "sklearn.exceptions"}
 
 
+@pytest.mark.parametrize(
+    ("package", "allowed"),
+    [
+        ("problem", ""),
+        ("layers", "problem"),
+        ("inference", "exceptions"),
+        ("estimators", "problem layers inference exceptions"),
+        ("io", ""),
+        ("plotting", ""),
+    ],
+)
+def test_imports_point_one_way(package, allowed):
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob(f"skbipde/{package}/*.py"))
+    imported = set(re.findall(r"^ *(?:from|import) skbipde\.?([a-z]*)\b[. \n]", source, re.M))
+    assert imported - {package} == set(allowed.split())
+
+
 def test_another_keras_backend_is_named():
     code = "import skbipde; skbipde.PoissonInverseRegressor().fit([[0, 1, 0]])"
     assert "KERAS_BACKEND=tensorflow" in python("-c", code, KERAS_BACKEND="jax").stderr

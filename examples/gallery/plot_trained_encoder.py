@@ -5,6 +5,8 @@ An encoder for many samples
 An encoder learns a0 and a1 in D = 1 + a0 + a1 x from 500 noisy solutions, with no labels.
 """
 
+# sphinx_gallery_multi_image = "single"
+# sphinx_gallery_thumbnail_number = 2
 import matplotlib.pyplot as plt
 import numpy as np
 

@@ -6,6 +6,7 @@ A dye spreads in a stream, and is measured with noise. Diffusion alone gives a n
 residual shows the drift that it lacks, and the diagnosis says so.
 """
 
+# sphinx_gallery_multi_image = "single"
 import warnings
 
 import matplotlib.pyplot as plt
@@ -14,7 +15,7 @@ import numpy as np
 from skbipde import Advection, Diffusion, MisfitWarning, PDEInverseRegressor, Unknown
 from skbipde.plotting import ReconstructionDisplay
 
-x, t = np.linspace(0, 2, 64, endpoint=False), np.linspace(0, 1, 41)
+x, t = np.linspace(0, 2, 65), np.linspace(0, 1, 41)
 variance = 0.012 + 2 * 0.015 * t[:, None]
 U = np.sqrt(0.012 / variance) * np.exp(-((x - 0.75 - 0.25 * t[:, None]) ** 2) / (2 * variance))
 X = (U + 0.02 * np.random.default_rng(0).normal(size=U.shape))[None]
@@ -22,7 +23,7 @@ X = (U + 0.02 * np.random.default_rng(0).normal(size=U.shape))[None]
 spreading = Diffusion(Unknown("D"))
 for equation in (spreading + Advection(Unknown("c")), spreading):
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):
-        est = PDEInverseRegressor(equation, (0, 2), times=t).fit(X)
+        est = PDEInverseRegressor(equation, (0, 2), times=t, boundary=0).fit(X)
         ReconstructionDisplay.from_estimator(est, X).figure_.suptitle(str(equation))
     print(equation, est.diagnose(X), sep="\n", end="\n\n")
 plt.show()

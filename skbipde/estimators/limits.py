@@ -28,7 +28,7 @@ def check_memory(
         f"{k} coefficients. Use a smaller basis: a smooth field needs far fewer Cosine terms "
         "than Cells": _PAIR * float(k) ** 2,
         f"the derivatives of {values} values in {k} coefficient(s). Thin the data, or use a "
-        "smaller basis": _ENTRY * float(values) * (k + 8),
+        "smaller basis": _ENTRY * float(values) * (k + 24),
     }
     if (total := sum(needs.values()) / 1e9) > params["max_memory"]:
         raise ValueError(

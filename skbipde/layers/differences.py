@@ -52,7 +52,7 @@ class Differences(NamedTuple):
     free: Tensor
     #: For each point, 1 + its place among the boundary values, or 0.
     slot: Tensor
-    #: What the flux sides add to u_t is inflow − leak · u. None if there are none.
+    #: What the flux sides add to u_t is inflow − leak · u.
     inflow: Tensor
     leak: Tensor
     #: For each side that follows a stated function of time: its table, each point's place in that

@@ -4,8 +4,15 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-import skbipde
 from skbipde._backend import keras
+from skbipde.problem import bases, boundaries, terms, unknown
+
+_OURS = {
+    name: kind
+    for module in (bases, boundaries, terms, unknown)
+    for name, kind in vars(module).items()
+    if isinstance(kind, type) and kind.__module__ == "skbipde"
+}
 
 
 def dump(value: Any) -> Any:
@@ -31,11 +38,7 @@ def load(value: Any) -> Any:
     if value.keys() != {"part", "parameters"}:
         return {key: load(each) for key, each in value.items()}
     name = value["part"]
-    kind = (
-        getattr(skbipde, name)
-        if name in skbipde.__all__
-        else keras.saving.get_registered_object(name)
-    )
+    kind = _OURS.get(name) or keras.saving.get_registered_object(name)
     if kind is None:
         raise ValueError(
             f"Decorate the class {name} with keras.saving.register_keras_serializable."

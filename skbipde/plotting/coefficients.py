@@ -25,7 +25,7 @@ def _columns(estimator: Any, names: list[str] | None, *arrays: Any) -> Any:
     return names, *(np.reshape(np.asarray(a, float), (-1, len(known)))[:, places] for a in arrays)
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class PredictionDisplay(Display):
     """True against predicted coefficients.
 
@@ -68,7 +68,7 @@ class PredictionDisplay(Display):
         return self
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class SpreadDisplay(Display):
     """Histograms of the estimates, beside the spread that their error bars predict.
 

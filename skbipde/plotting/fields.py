@@ -13,7 +13,7 @@ _Z90 = 1.645
 _POINTS = {1: 400, 2: 96, 3: 64}
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class ReconstructionDisplay(Display):
     """The data, the solver's reconstruction and the residual, on three axes.
 
@@ -101,7 +101,7 @@ class ReconstructionDisplay(Display):
             axes[1].legend(fontsize="small")
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class FieldDisplay(Display):
     """A hidden field with its uncertainty: a curve in a 90% band, or maps side by side.
 

@@ -10,7 +10,7 @@ from skbipde._typing import Array
 from skbipde.plotting.display import Display, as_frames, one_sample
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class HistoryDisplay(Display):
     """The training and validation losses, by epoch.
 
@@ -42,7 +42,7 @@ class HistoryDisplay(Display):
         return self
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class SeedDisplay(Display):
     """Where the meshless estimator puts its seeds, and how wide each is, under the solution.
 
