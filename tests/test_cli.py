@@ -18,7 +18,6 @@ WAVE = np.exp(-0.02 * (2 * np.pi) ** 2 * T[:, None]) * np.sin(2 * np.pi * (X - 0
 
 @pytest.fixture
 def invert(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(os.environ))
     monkeypatch.chdir(tmp_path)
 
     def invert(command, **arrays):

@@ -42,8 +42,8 @@ def test_every_public_class_is_saved_under_the_packages_name():
 )
 def test_imports_point_one_way(package, allowed):
     source = "".join(path.read_text("utf-8") for path in ROOT.glob(f"skbipde/{package}/*.py"))
-    imported = set(re.findall(r"^ *(?:from|import) skbipde\.?([a-z]*)\b[. \n]", source, re.M))
-    assert imported - {package} == set(allowed.split())
+    imported = set(re.findall(r"^ *(?:from|import) skbipde\.?(\w*)", source, re.MULTILINE))
+    assert {name for name in imported - {package} if name[:1] != "_"} == set(allowed.split())
 
 
 def test_another_keras_backend_is_named():

@@ -1,7 +1,6 @@
 """Read the command line, run the command, and turn any failure into one line."""
 
 import argparse
-import os
 import re
 import sys
 from typing import Any, NoReturn
@@ -30,9 +29,6 @@ def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(
         [" " + w if re.fullmatch(r"-[\d.]+e[-+]?\d+", w) else w for w in words]
     )
-    # The command owns its process, so it may quieten TensorFlow, which has not loaded yet.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
     try:
         if args.command == "demo":
             from skbipde.cli.demo import demo

@@ -8,12 +8,12 @@ from sklearn.metrics import r2_score
 
 import skbipde
 from skbipde import datasets
-from skbipde.cli.terminal import load_solvers
+from skbipde.cli.terminal import quiet
 
 
+@quiet()
 def demo() -> None:
     """Run three problems."""
-    load_solvers()
     print("Poisson: (D u')' = -sin(pi x), D = 1 + a0 + a1 x. Training on 900 unlabelled solutions.")
     train, test = (datasets.make_poisson_1d(n, random_state=n) for n in (900, 100))
     _compare(skbipde.PoissonInverseRegressor(**train.params, random_state=0), train, test)

@@ -11,7 +11,7 @@ import numpy as np
 
 from skbipde._extras import optional
 from skbipde.cli.equations import build
-from skbipde.cli.terminal import load_solvers, progress
+from skbipde.cli.terminal import progress, quiet
 from skbipde.io import read_field
 
 _READING = ("u", "t", "x", "y", "z", "axes", "dt", "sheet", "decimal", "dayfirst", "max_size")
@@ -25,9 +25,7 @@ def invert(args: Namespace) -> None:
         field = read_field(args.file, **options)
     estimator, X = build(args, field)
     with warnings.catch_warnings(action="ignore"):  # The diagnosis holds them.
-        with progress("Loading the solvers"):
-            load_solvers()
-        with progress("Fitting"):
+        with progress("Fitting"), quiet():
             report = estimator.fit(X).diagnose(X)
         if args.json:
             print(json.dumps(_as_json(report), indent=2))
@@ -38,7 +36,7 @@ def invert(args: Namespace) -> None:
         if figure is not None:
             from skbipde.plotting import ReconstructionDisplay
 
-            with progress("Drawing"):
+            with progress("Drawing"), quiet():
                 ReconstructionDisplay.from_estimator(estimator, X, ax=figure.subplots(1, 3))
                 figure.suptitle(_title(report))
                 figure.savefig(args.plot, dpi=130)

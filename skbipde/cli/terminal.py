@@ -5,20 +5,20 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from threading import Event, Thread
 
 
-def load_solvers() -> None:
-    """Import TensorFlow with standard error closed off. It logs before it reads its settings."""
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Close standard error off. Some of TensorFlow's log ignores every setting."""
     sys.stderr.flush()
     saved = os.dup(2)
     try:
         with open(os.devnull, "w") as sink:
             os.dup2(sink.fileno(), 2)
-            import_module("skbipde.layers")
-            import_module("tensorflow").constant(0)
+            yield
     finally:
+        sys.stderr.flush()
         os.dup2(saved, 2)
         os.close(saved)
 

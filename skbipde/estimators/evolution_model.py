@@ -136,7 +136,8 @@ class EvolutionModel(GridModel):
         )
         if grid.periodic:
             blocks = [np.zeros((0, grid.size))] * (self.initial is not None)
-            return stated, sparse.block_diag(blocks + [functions.T] * len(self.starts), "csr")
+            blocks += [functions.T] * len(self.starts)
+            return stated, sparse.block_diag(list(map(sparse.csr_array, blocks)), "csr")
         parts = [
             self._standing(functions.T, level, 0) if self.starts else np.zeros((0, len(stated)))
         ]

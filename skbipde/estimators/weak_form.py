@@ -40,7 +40,7 @@ def fill(runs: Array, x: Array, t: Array, at: Array) -> Array:
         else:
             patterns, kind = np.unique(seen[rows], axis=0, return_inverse=True)
             for number, known in enumerate(patterns):
-                alike = rows[kind == number]
+                alike = rows[kind.ravel() == number]
                 result[alike] = _scattered(x[known], run[alike][:, known].T, at).T
         if len(rows) < len(t):
             result[:] = np.transpose([np.interp(t, t[rows], line) for line in result[rows].T])

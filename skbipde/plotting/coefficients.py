@@ -113,7 +113,7 @@ class SpreadDisplay(Display):
             pad = 1e-9 * np.abs(values).max()
             span = values.min() - pad, values.max() + pad
             bins = int(np.clip(np.sqrt(len(values)), 5, 40))
-            edges = each.hist(values, bins, span, alpha=0.6, label="estimates")[1]
+            edges = each.hist(values, bins, range=span, alpha=0.6, label="estimates")[1]
             if 0.1 * (edges[1] - edges[0]) < width < np.inf:
                 z = np.linspace(-3.5, 3.5, 100)
                 height = len(values) * (edges[1] - edges[0]) / (width * np.sqrt(2 * np.pi))
