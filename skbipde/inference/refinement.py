@@ -56,7 +56,7 @@ def invert(
     todo = np.arange(len(data))
     if memory is not None and (known := memory.recall(data))[1] is not None:
         solution[known[0]], warm[known[0]] = known[1], True
-        todo = np.setdiff1d(todo, known[0]) if memory.complete else todo
+        todo = np.setdiff1d(todo, known[0][memory.complete & ~known[1].unconverged])
     entries = data.shape[1] * (k + min(len(curves.degree), 60) + 4) + 10 * k**2
     size = 1 if problem.penalty else max(1, int(_ENTRIES_AT_ONCE / entries))
     # A power of two fills the batches of a compiled solver.
