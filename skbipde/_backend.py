@@ -6,6 +6,7 @@ Every module that needs either library takes it from here, so that the backend i
 import hashlib
 import multiprocessing
 import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, wraps
@@ -45,20 +46,21 @@ def _share_cores() -> None:
 
     joblib and Dask state them in OMP_NUM_THREADS, which TensorFlow ignores. A user's choice stands.
     """
-    allotted, threading = os.environ.get("OMP_NUM_THREADS", ""), tf.config.threading
+    allotted, config = os.environ.get("OMP_NUM_THREADS", ""), tf.config.threading
     if multiprocessing.parent_process() is None or not allotted.isdigit():
         return
     for kind in ("intra", "inter"):
-        chosen = getattr(threading, f"get_{kind}_op_parallelism_threads")()
+        chosen = getattr(config, f"get_{kind}_op_parallelism_threads")()
         if not chosen and f"TF_NUM_{kind.upper()}OP_THREADS" not in os.environ:
             with suppress(RuntimeError):  # Other code has started TensorFlow, and it is too late.
-                getattr(threading, f"set_{kind}_op_parallelism_threads")(int(allotted))
+                getattr(config, f"set_{kind}_op_parallelism_threads")(int(allotted))
 
 
 _share_cores()
 
 _POINTS_PER_CALL = 2**14  # Larger batches fall out of the processor's cache.
 _FEW_ROWS = 16
+_TRACING = threading.RLock()  # Two threads that trace one kernel would each compile their own.
 
 
 class _Slot(tuple[Any, ...]):
@@ -114,7 +116,8 @@ def compiled(
     @wraps(kernel)
     def call(*args: Any) -> Any:
         arrays: list[Any] = []
-        function = _trace(kernel, _describe(args, arrays, any_length), xla)
+        with _TRACING:
+            function = _trace(kernel, _describe(args, arrays, any_length), xla)
         return function(*(a if isinstance(a, tf.Tensor) else tf.constant(a) for a in arrays))
 
     return call
@@ -166,7 +169,9 @@ def batched(function: Callable[..., Any], points: int, *arrays: Array) -> Array:
     n, start, parts = len(arrays[0]), 0, []
     while start < n:
         size = large if n - start > large // 2 else small
-        rows = np.minimum(np.arange(start, start + size), n - 1)
+        rows: Any = slice(start, start + size)
+        if rows.stop > n:
+            rows = np.minimum(np.arange(start, rows.stop), n - 1)
         parts.append(np.asarray(function(*(a[rows] for a in arrays)))[: n - start])
         start += size
     return np.concatenate(parts)

@@ -1,5 +1,6 @@
 """What the problems on a grid share: a ladder of decoders, fed with read or fitted conditions."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import comb
@@ -16,6 +17,8 @@ from skbipde.inference.penalty import Penalty
 from skbipde.inference.samples import Rows, Samples
 from skbipde.layers.decoder import Decoder
 from skbipde.problem.grid import Grid
+
+_BUILDING = threading.RLock()  # Refinement asks for decoders from two threads.
 
 
 class GridModel(ABC):
@@ -176,7 +179,9 @@ class GridModel(ABC):
 
     def _once(self, key: Any, build: Callable[[], Any]) -> Any:
         if key not in self._cache:
-            self._cache[key] = build()
+            with _BUILDING:
+                if key not in self._cache:
+                    self._cache[key] = build()
         return self._cache[key]
 
 

@@ -57,7 +57,7 @@ class Local:
 
     def rss(self, residual: Array) -> Array:
         """Return the weighted sum of squares."""
-        return (self.weight * residual**2).sum(axis=1)
+        return np.einsum("nm,nm,nm->n", self.weight, residual, residual)
 
     def remainder(self, step: Array) -> Array:
         """Predict the residual after `step`."""

@@ -20,12 +20,14 @@ from skbipde.inference.memory import Memory
 from skbipde.inference.penalised import PenalisedLocal
 from skbipde.inference.settling import climb_early, settle
 from skbipde.inference.solution import Settings, Solution
+from skbipde.inference.threads import overlapped
 
 _MAX_ITERATIONS = 50
 _MAX_RETRIES = 8
 _ENTRIES_AT_ONCE = 2e7  # Of the Jacobian, so that memory follows the batch and not the data.
 _VALUES_AT_ONCE = 2**17  # Of the data. Larger arrays fall out of the processor's cache.
 _MATRIX_ENTRIES = 5e6
+_MANY_ROWS = 16  # A batch of fewer holds large samples, whose linear algebra uses every core.
 
 
 def invert(
@@ -61,8 +63,8 @@ def invert(
     size = 1 if problem.penalty else max(1, int(_ENTRIES_AT_ONCE / entries))
     # A power of two fills the batches of a compiled solver.
     size = 2 ** int(np.log2(min(size, max(1, _VALUES_AT_ONCE // data.shape[1]))))
-    for first in range(0, len(todo), size):
-        chunk = todo[first : first + size]
+
+    def refine(chunk: Array) -> None:
         if len(cold := chunk[~warm[chunk]]):
             readable = problem.is_exact(data[cold], settings.robust) & (not settings.noise.stated)
             solution.exact[cold] = readable | (curves.count == 0)
@@ -72,6 +74,9 @@ def invert(
             fit = empty(len(rows))
             fit[:] = solution[rows]
             solution[rows] = _run(Batch(problem, data[rows], settings, fit, pinned), warm[rows[0]])
+
+    chunks = [todo[first : first + size] for first in range(0, len(todo), size)]
+    list((overlapped if size >= _MANY_ROWS else map)(refine, chunks))
     return solution
 
 

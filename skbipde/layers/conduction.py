@@ -64,13 +64,13 @@ class Conduction(NamedTuple):
         values = self.offset + self.expand(coef)
         return library(coef).exp(values) if self.log else values
 
-    def is_sound(self, D: Tensor) -> Tensor:
-        """Say for which rows D is finite and not negative, and conducts through every face."""
+    def is_sound(self, D: Tensor, faces: Sequence[Tensor]) -> Tensor:
+        """Say for which rows D is finite and not negative, and all its inner `faces` conduct."""
         xp, axes = library(D), tuple(range(-len(self.flux), 0))
         every, mean = (np.all, np.mean) if xp is np else (tf.reduce_all, tf.reduce_mean)
         size = mean(D, axes, keepdims=True)
         sound = every(D >= 0, axes) & every((size > 1e-100) & (size < 1e100), axes)
-        for face, geometry in zip(self.inner_faces(D), self.geometry, strict=True):
+        for face, geometry in zip(faces, self.geometry, strict=True):
             sound &= every(face > 1e-14 * size * geometry, axes)
         return sound
 
@@ -79,7 +79,11 @@ class Conduction(NamedTuple):
         axes = range(-len(self.flux), 0)
         if self.along:
             return [self._across(1 / contract(1 / D, self.along[i], i), i) for i in axes]
-        return [self._across((part(D, i, 1, None) + part(D, i, -1)) / 2, i) for i in axes]
+        lines = {i: crop(D, self._fixed(i, (0, 0))) for i in axes}
+        return [
+            (part(line, i, 1, None) + part(line, i, -1)) * (self.geometry[i] / 2)
+            for i, line in lines.items()
+        ]
 
     def widen(self, faces: Sequence[Tensor]) -> list[Tensor]:
         """Add a closed outer face at each end that has a flux condition."""
@@ -123,8 +127,6 @@ class Conduction(NamedTuple):
         return [own if i == axis else (1 - low, 1 - high) for i, (low, high) in ends]
 
     def _across(self, values: Tensor, axis: int) -> Tensor:
-        if not self.along:
-            return crop(values, self._fixed(axis, (0, 0))) * self.geometry[axis]
         for other, across in enumerate(self.across, -len(self.across)):
             values = values if other == axis else contract(values, across, other)
         return values * self.geometry[axis]

@@ -1,8 +1,8 @@
 """The steady diffusion layer."""
 
+import threading
 from dataclasses import asdict
 from functools import cached_property, partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ class FiniteDifferencePoisson(Decoder):
         #: Whether any source or flux drives u, and whether the solves take multigrid.
         self.driven, self.rough = bool(load.any()), rough
         self._fluxes, self._load = fluxes, load
-        self._latest = SimpleNamespace(rows={})  # Keras would track a bare dict, and save it.
+        self._latest = threading.local()
         self._systems = partial(Systems, conduction, sides, preconditioner, direct)
         # A factorisation takes the room of a slab for each point.
         self._direct, self._room = direct, load.size + direct * grid.size**2 // max(grid.shape) // 8
@@ -173,7 +173,7 @@ class FiniteDifferencePoisson(Decoder):
 
     def _recall(self, systems: Systems, coef: Array, conditions: Array) -> Array:
         """Return the solutions on the grid. Refinement differentiates where it has just solved."""
-        latest, keys = self._latest.rows, _keys(coef, conditions)
+        latest, keys = getattr(self._latest, "rows", {}), _keys(coef, conditions)
         if all(key in latest for key in keys):
             return np.stack([latest[key] for key in keys])
         return systems.solve(self._load, self._edge(conditions))

@@ -42,10 +42,13 @@ class Systems:
         self._slabs: Slabs | None = None
         with np.errstate(all="ignore"):
             self.D = conduction.diffusivity(coef)
+            inner = conduction.inner_faces(self.D)
             #: Which media have a solution. The others are solved as if D were 1.
-            self.sound = conduction.is_sound(self.D)
-        self.D[~self.sound] = 1
-        self.faces = sides.close(conduction.widen(conduction.inner_faces(self.D[:, None])))
+            self.sound = conduction.is_sound(self.D, inner)
+        if not self.sound.all():
+            self.D[~self.sound] = 1
+            inner = conduction.inner_faces(self.D)
+        self.faces = sides.close(conduction.widen([face[:, None] for face in inner]))
 
     def select(self, rows: Any) -> "Systems":
         """Return the systems of some of the media. A lone one is shared, with its factorisation."""
@@ -69,7 +72,8 @@ class Systems:
             return self._slabs(columns).reshape(f.shape)
 
         def run(owner: Array, rhs: Array) -> Array:
-            own = tuple(face[owner] for face in faces)
+            rows = slice(owner[0], owner[-1] + 1) if (np.diff(owner) == 1).all() else owner
+            own = tuple(face[rows] for face in faces)
             return compiled(_iterate, xla=False)(
                 self.preconditioner, own, rhs, np.float64(tolerance)
             )

@@ -83,7 +83,7 @@ def _readings(
 @tf.function(jit_compile=True, autograph=False)
 def _forward(ops: Operators, coef: Tensor, conditions: Tensor) -> tuple[Tensor, list[Tensor]]:
     D = ops.conduction.diffusivity(coef)
-    sound = ops.conduction.is_sound(D)
+    sound = ops.conduction.is_sound(D, ops.conduction.inner_faces(D))
     D = tf.where(sound[(..., *[None] * len(ops.sides.flux))], D, tf.ones_like(D))
     u, inner = _readings(ops, D, conditions, _EXACT)
     inner = [tf.reshape(each, (-1, *ops.load.shape)) for each in inner]

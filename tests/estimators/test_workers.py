@@ -1,4 +1,5 @@
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
 from skbipde import PoissonInverseRegressor, Polynomial
+from skbipde.datasets import make_poisson_2d
+from skbipde.inference.threads import overlapped
 
 
 def threads():
@@ -21,6 +24,28 @@ def test_the_main_process_keeps_tensorflows_own_threads(rod_estimator):
 def test_threads_share_a_prediction(rod, rod_estimator):
     with parallel_config("threading", n_jobs=3):
         np.testing.assert_allclose(rod_estimator.predict(rod.data), rod.target, atol=1e-8)
+
+
+def test_overlapped_batches_give_the_serial_result(monkeypatch):
+    case = make_poisson_2d(300, noise=1e-4, random_state=0)
+    est = PoissonInverseRegressor(**case.params).fit(case.data[:1])
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    both = est.predict(case.data, return_std=True)
+    est.predict(case.data[:1])  # It remembers its last call.
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    np.testing.assert_array_equal(est.predict(case.data, return_std=True), both)
+
+
+def test_batches_overlap_only_where_no_pool_shares_out_the_cores(monkeypatch):
+    def stays():
+        return overlapped(lambda _: threading.get_ident(), "ab") == [threading.get_ident()] * 2
+
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr("skbipde.inference.threads.cpu_count", lambda: 2)
+    assert not stays()
+    assert all(Parallel(2, "threading")(delayed(stays)() for _ in "ab"))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert stays()
 
 
 @pytest.mark.slow
