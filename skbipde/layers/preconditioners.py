@@ -99,9 +99,14 @@ class Spectrum(NamedTuple):
         axes = list(range(1, len(centre.shape)))
         size = tf.reduce_mean(centre, axes, keepdims=True) / tf.reduce_mean(self.diagonal)
         scaling = tf.math.rsqrt(tf.cast(centre * (1 / size) * (1 / self.diagonal), tf.float32))
-        mode = tf.cast(scaling, tf.float64) * self.lowest
-        shift = tf.reduce_sum(mode * stencil.apply(faces, mode), axes, keepdims=True) / size
-        shift = tf.cast(tf.clip_by_value(shift / least - 1, -0.5, 0.5), tf.float32)
+        mode = stencil.surround(scaling * tf.cast(self.lowest, tf.float32), len(faces))
+        energies = (
+            tf.cast(face * (1 / (size * least)), tf.float32)
+            * stencil.jump(mode, i, len(faces)) ** 2
+            for i, face in enumerate(faces, -len(faces))
+        )
+        energy = sum(tf.reduce_sum(each, axes, keepdims=True) for each in energies)
+        shift = tf.clip_by_value(energy - 1, -0.5, 0.5)
         norms, values = (tf.cast(each, tf.float32) for each in (self.norms, self.values / least))
         gain = 1 / (norms * (values + shift))
 
