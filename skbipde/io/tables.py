@@ -14,6 +14,10 @@ from skbipde.io.options import SPACE, Options, assign, matches, plain
 from skbipde.io.sheets import Row
 
 _COUNTERS = re.compile(r"(?i)index|id|no\.?|nr\.?|row|#|unnamed.*")
+_ERRORS = re.compile(
+    r"(?i)(.*[_.-])?([yzut]?err(or)?|sigma|σ|std|std?_?dev|sd|sem?|unc(ertainty)?)([_.-].*)?"
+    r"|[dδ][yzut]|±.*"
+)
 
 
 @dataclass
@@ -112,6 +116,11 @@ def _long(table: Table) -> Field:
         # With nothing else to be the value, it is the last of x, y and z, or a temperature T.
         spare = [role for role in "zyt" if role in roles and role not in options.given]
         spare = [role for role in spare if role != "t" or plain(headings[roles[role]]) == "T"]
+        if len(rest) == 1 and spare and _ERRORS.fullmatch(plain(headings[rest[0]])):
+            raise ValueError(
+                f"The column {headings[rest[0]]!r} may be the value, or the uncertainty of "
+                f"{headings[roles[spare[0]]]!r}. Name the value with the option u."
+            )
         if len(rest) == 1 or (spare and not rest):
             roles["u"] = rest[0] if rest else roles.pop(spare[0])
     if "u" not in roles or not roles.keys() & set(SPACE):

@@ -101,6 +101,8 @@ def test_any_encoding_gives_the_same_field(read, encoding):
         (table("a,b,c", CELLS), "Name them with the options", {"t": "A", "x": "b", "u": "c"}),
         (table("", CELLS), "no header", {"t": 0, "x": 1, "u": 2}),
         (table("t,x,p,q", [(*c, 0) for c in CELLS]), "not clear which", {"u": "p"}),
+        (table("t,x,y,sigma", [(*c, 0.1) for c in CELLS]), "uncertainty of 'y'", {"u": "y"}),
+        (table("t,x,y,y_err (K)", [(*c, 0.1) for c in CELLS]), "uncertainty of 'y'", {"u": "y"}),
         (table(headings("", "{}", T), BY_PLACE), "times or positions", {"axes": "xt"}),
         (table("time,T1,T2,T3,T4", BY_TIME), "each column is a sensor", {"x": X}),
         (table("", U.T), "bare matrix", {"x": X, "t": T}),
