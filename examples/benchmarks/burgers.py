@@ -33,7 +33,10 @@ def contests(folder):
     shock = partial(inversion, path=folder / "raissi_pinns/burgers_shock.mat", nu=0.01 / np.pi)
     sine = partial(inversion, path=folder / "raissi_deephpms/burgers_sine.mat", nu=0.1)
     quick = {"skbipde": None, "PySINDy's weak form": ("sindy",)}
-    networks = {f"DeepXDE, {kind}": ("pinn", kind) for kind in ("float32", "float64")}
+    networks = {
+        "DeepXDE, as in its demo": ("pinn", "demo"),
+        "DeepXDE, as in Raissi et al.": ("pinn", "paper"),
+    }
     cases = {
         "burgers_shock.mat, 2,000 values": (shock, quick | networks, {"count": 2000}),
         "The same, with 1% noise": (shock, quick, {"count": 2000, "noise": 0.01}),

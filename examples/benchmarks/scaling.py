@@ -67,7 +67,7 @@ def tenfold(title, contestant, size, rounds=3):
 CONTESTS = [
     tenfold("Samples: one epoch of fit", lambda n: partial(mapped, "fit", n), 4000, 2),
     tenfold("Samples: predict, encoder alone", lambda n: partial(mapped, "alone", n), 4000),
-    tenfold("Samples: predict, refined", lambda n: partial(mapped, "refined", n), 1200, 5),
+    tenfold("Samples: predict, refined", lambda n: partial(mapped, "refined", n), 2000),
     tenfold("Snapshots: Burgers", lambda n: partial(run, "burgers", n_t=n), 100),
     tenfold("Snapshots: a sum of terms", lambda n: partial(run, "terms", n_t=n), 100, 2),
     tenfold("Sensors: Burgers", lambda n: partial(run, "burgers", n_x=n), 100),
