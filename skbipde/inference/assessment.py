@@ -70,6 +70,12 @@ def assess(
     spike = residuals.lone_spike(kept, problem.neighbours, np.maximum(8 * typical, 0.05))
     fit.wild = np.where(spike >= 0, spike, fit.wild)
     fit.misfit |= fit.wild >= 0
+    if (missed := fit.misfit).any():
+        # Differences see the noise beneath a smooth pattern, however strong that is.
+        jitter = residuals.noise_level(kept[missed], problem.neighbours).clip(0, typical[missed])
+        fit.random_part[missed] = np.where(
+            jitter > 0, jitter * unit[missed], fit.random_part[missed]
+        )
 
 
 def _judge_coefficients(fit: Solution, local: Local, widen: Array, noise_dof: Array) -> Array:

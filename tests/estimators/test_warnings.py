@@ -37,6 +37,15 @@ def assert_named(estimator, X, category, cause):
     assert cause in str(report)
 
 
+def test_the_noise_beneath_a_misfit_is_reported(rng):
+    x = np.linspace(-1, 1, 30)
+    X = np.outer(1 - x**2, (1 - x**2) * (1 + x))[None] + 1e-3 * rng.normal(size=(1, 30, 30))
+    with pytest.warns(MisfitWarning):
+        report = PoissonInverseRegressor(((-1, 1),) * 2, source=1, boundary=0).fit(X).diagnose(X)
+    assert report.rms[0] > 5e-3
+    assert report.noise[0] == pytest.approx(1e-3, rel=0.25)
+
+
 def test_zero_source_leaves_the_scale_free(measure):
     X, est = (
         measure(np.log(np.linspace(1, 3, 40))[None]),
