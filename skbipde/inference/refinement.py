@@ -24,6 +24,7 @@ from skbipde.inference.threads import overlapped
 
 _MAX_ITERATIONS = 50
 _MAX_RETRIES = 8
+_STALE_ERROR = 1e-12
 _ENTRIES_AT_ONCE = 2e7  # Of the Jacobian, so that memory follows the batch and not the data.
 _VALUES_AT_ONCE = 2**17  # Of the data. Larger arrays fall out of the processor's cache.
 _MATRIX_ENTRIES = 5e6
@@ -114,8 +115,10 @@ def _iterate(batch: Batch, rows: Array, level: int, last: bool) -> None:
     creeping = np.abs(gain) < 0.02 * used
     slight |= creeping & (quadratic(marginal.information, step[:, : batch.k]) < 0.01)
     slight |= (local.length(step) < 1e-5) & (np.abs(gain) < 0.1 * local.weight.sum(axis=1))
-    # Such a step is taken on trust, since the error of linearising is its square.
-    trusted = (size < 1e-6) | (slight & (local.length(step) < 0.02))
+    # Such a step is taken on trust, since linearising errs by its square, and kept columns by
+    # its product with their staleness.
+    trusted = (size < 1e-6) & (size * batch.reuse.stale[rows] < _STALE_ERROR)
+    trusted |= slight & (local.length(step) < 0.02)
     settled = trusted | (np.abs(gain) < 1e-3) | (slight & isinstance(local, PenalisedLocal))
     idle = dear & ~settled & (np.abs(gain) < 0.1 * local.weight.sum(axis=1)) & (not last)
     climbed = climb_early(batch, rows, level, local, idle)

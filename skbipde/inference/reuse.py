@@ -35,6 +35,8 @@ class Reuse:
     def __init__(self, problem: InverseProblem, data: Array, unit: Array) -> None:
         self.problem, self.data, self.unit, self.k = problem, data, unit, len(problem.names)
         self.kept: dict[int, _Columns] = {}
+        #: How far each row stood from where its latest Jacobian's first columns were computed.
+        self.stale = np.zeros(len(data))
 
     def forget(self, row: int, theta: Array | None = None) -> bool:
         """Drop a row's columns, and say whether any came from elsewhere than `theta`."""
@@ -60,14 +62,13 @@ class Reuse:
     ) -> Jacobian:
         """Differentiate along `steps`. The `dear` rows keep their nuisance columns for longer."""
         k, wanted, moved = self.k, steps.copy(), np.flatnonzero(steps.any(axis=0))
+        distance = np.full(len(rows), np.inf)
         for i, row in enumerate(rows):
             if (old := self.kept.get(row)) is None:
                 continue
-            same = (
-                old.level == level
-                and k <= _FEW_COEFFICIENTS
-                and self._distance(row, theta[i] - old.latest, metric[i], True) < _SAME
-            )
+            if old.level == level and k <= _FEW_COEFFICIENTS:
+                distance[i] = self._distance(row, theta[i] - old.latest, metric[i], True)
+            same = distance[i] < _SAME
             if same or (
                 dear[i] and self._distance(row, theta[i] - old.first, metric[i], False) < _NEAR
             ):
@@ -77,6 +78,7 @@ class Reuse:
                 del self.kept[row]
 
         values, fresh = None, np.asarray(wanted.any(axis=1))
+        self.stale[rows] = np.where(fresh, 0, distance)
         if fresh.any():
             chosen = rows[fresh]
             jacobian = self.problem.jacobian(theta[fresh], self.data[chosen], level, wanted[fresh])

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("make", "r2", "error"),
-    [(datasets.make_poisson_1d, 0.9999, 1e-6), (datasets.make_poisson_2d, 0.9995, 1e-5)],
+    [(datasets.make_poisson_1d, 0.9999, 2e-10), (datasets.make_poisson_2d, 0.9995, 5e-10)],
     ids=["1d", "2d"],
 )
 def test_poisson_inverse_transform(make, r2, error, figure):
