@@ -169,9 +169,7 @@ def batched(function: Callable[..., Any], points: int, *arrays: Array) -> Array:
     n, start, parts = len(arrays[0]), 0, []
     while start < n:
         size = large if n - start > large // 2 else small
-        rows: Any = slice(start, start + size)
-        if rows.stop > n:
-            rows = np.minimum(np.arange(start, rows.stop), n - 1)
+        rows = np.minimum(np.arange(start, start + size), n - 1)
         parts.append(np.asarray(function(*(a[rows] for a in arrays)))[: n - start])
         start += size
     return np.concatenate(parts)

@@ -72,8 +72,7 @@ class Systems:
             return self._slabs(columns).reshape(f.shape)
 
         def run(owner: Array, rhs: Array) -> Array:
-            rows = slice(owner[0], owner[-1] + 1) if (np.diff(owner) == 1).all() else owner
-            own = tuple(face[rows] for face in faces)
+            own = tuple(face[owner] for face in faces)
             return compiled(_iterate, xla=False)(
                 self.preconditioner, own, rhs, np.float64(tolerance)
             )
